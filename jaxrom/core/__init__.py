@@ -1,0 +1,1 @@
+"""Status codes, errors and array helpers that every layer shares."""

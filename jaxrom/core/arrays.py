@@ -1,0 +1,99 @@
+"""Array helpers for compiled code."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+Tree = TypeVar("Tree")
+
+
+def dot(a: Array, b: Array) -> Array:
+    """A matrix product that a GPU will not round to TF32."""
+    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def epsilon(like: Any) -> float:
+    """The round-off unit of an array's type."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def tiny(like: Any) -> float:
+    """A positive floor whose square does not underflow."""
+    return math.sqrt(float(jnp.finfo(like.dtype).tiny)) * 1e3
+
+
+def real(values: Any) -> Float[Array, "..."]:
+    """An array of the default floating type."""
+    return jnp.asarray(values, dtype=jnp.result_type(float))
+
+
+def safe_sqrt(square: Array) -> Array:
+    """A square root whose derivative at zero is zero, not infinite."""
+    positive = square > 0
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1)), 0 * square)
+
+
+def magnitude(x: Array) -> Array:
+    """|x| with slope zero at zero, which is what a central difference sees there."""
+    return x * jnp.sign(x)
+
+
+def take(table: Array, index: Array) -> Array:
+    """Entries of the last axis. The indices must be in range: they are not checked."""
+    return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether a value is known while tracing."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def as_pytree(function: Callable | None) -> Any:
+    """Keep a function out of a model's leaves, so that `jax.grad` can take the model."""
+    if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):
+        return function
+    return jax.tree_util.Partial(function)
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Convert every floating array of a tree."""
+    if jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
+        raise ValueError(
+            f"{np.dtype(dtype)} is switched off. Call "
+            'jax.config.update("jax_enable_x64", True) when the program starts.'
+        )
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+
+
+def blocked_scan(
+    step: Callable[[Any, Array], tuple[Any, Any]],
+    carry: Any,
+    count: int,
+    between: Callable[[Any, Array], Any] = lambda carry, n: carry,
+) -> tuple[Any, Any]:
+    """Scan `step(carry, n)` over n < count; reverse mode keeps only ~2 sqrt(count) carries.
+
+    `between(carry, n)` runs before each block, for checks too dear for every step.
+    """
+    root = math.isqrt(count)
+    divisors = [size for size in range(max(root // 2, 1), 2 * root + 1) if count % size == 0]
+    size = min(divisors, key=lambda size: abs(size - root), default=max(root, 1))
+
+    @jax.checkpoint
+    def block(carry: Any, steps: Array) -> tuple[Any, Any]:
+        return jax.lax.scan(step, between(carry, steps[0]), steps)
+
+    steps = jnp.arange(count, dtype=jnp.int32)
+    whole = count - count % size
+    carry, outputs = jax.lax.scan(block, carry, steps[:whole].reshape(-1, size))
+    outputs = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), outputs)
+    if whole < count:
+        carry, rest = block(carry, steps[whole:])
+        outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)
+    return carry, outputs

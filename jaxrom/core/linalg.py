@@ -1,0 +1,65 @@
+"""Small dense linear algebra in plain array operations.
+
+Library factorisations return NaN on singular matrices, and QR loops over the batch on a GPU.
+These drop dependent directions instead, and batch everywhere.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot, epsilon, safe_sqrt
+
+
+def factorise(matrix: Float[Array, "k k"], symmetric: bool = True) -> Callable[[Array], Array]:
+    """A solver for a nearly positive semi-definite matrix; lost pivots get a zero component."""
+    size = matrix.shape[0]
+    index = jnp.arange(size)
+    floor = 8 * epsilon(matrix) * jnp.abs(jnp.diagonal(matrix))
+    identity = jnp.eye(size, dtype=matrix.dtype)
+
+    def invert(pivot: Array, least: Array) -> Array:
+        kept = jnp.abs(pivot) > least
+        return jnp.where(kept, 1 / jnp.where(kept, pivot, 1), 0)
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        factors = jnp.where(index > j, rows[:, j] * invert(rows[j, j], floor[j]), 0)
+        return rows - factors[:, None] * rows[j]
+
+    def reduce(square: Array) -> Array:
+        return jax.lax.fori_loop(0, size - 1, eliminate, jnp.concatenate([square, identity], 1))
+
+    rows = reduce(matrix)
+    left = rows[:, size:]
+    right = left if symmetric else reduce(matrix.T)[:, size:]
+    scaled = right * invert(jnp.diagonal(rows), floor)[:, None]
+    return lambda rhs: jnp.sum(jnp.sum(left * rhs, axis=1)[:, None] * scaled, axis=0)
+
+
+def orthonormalise(
+    vectors: Float[Array, "k n"], lengths: Float[Array, " k"] | None = None
+) -> tuple[Float[Array, "k n"], Float[Array, "k k"]]:
+    """Gram-Schmidt on the rows: returns Q and T with Q = T @ vectors.
+
+    A row that adds only round-off, judged against `lengths`, becomes zero in both.
+    """
+    size = vectors.shape[0]
+    if lengths is None:
+        lengths = safe_sqrt(jnp.sum(vectors**2, axis=1))
+    floor = epsilon(vectors) ** 0.65 * lengths
+
+    def add(j: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, transform = found
+        vector, row = vectors[j], jax.nn.one_hot(j, size, dtype=vectors.dtype)
+        for _ in range(2):  # The second pass restores orthogonality to round-off.
+            overlap = dot(basis, vector)
+            vector, row = vector - dot(overlap, basis), row - dot(overlap, transform)
+        length = safe_sqrt(jnp.sum(vector**2))
+        kept = length > floor[j]
+        scale = jnp.where(kept, 1 / jnp.where(kept, length, 1), 0)
+        return basis.at[j].set(vector * scale), transform.at[j].set(row * scale)
+
+    empty = jnp.zeros_like(vectors), jnp.zeros((size, size), vectors.dtype)
+    return jax.lax.fori_loop(0, size, add, empty)

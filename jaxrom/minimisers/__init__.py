@@ -1,0 +1,1 @@
+"""Minimise a norm of r(q) over q, and differentiate the minimiser."""

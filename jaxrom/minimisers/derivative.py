@@ -1,0 +1,42 @@
+"""The derivative of a minimiser, from its optimality condition and not from its iterations."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrom.core.arrays import dot
+from jaxrom.core.linalg import factorise
+from jaxrom.minimisers.relinearise import Objective, Optimum
+
+
+def with_derivative(objective: Objective, optimum: Optimum) -> Array:
+    """The minimiser, differentiable in everything that the residual closes over.
+
+    Every loss here has a piecewise linear slope. Near the optimum each row's multiplier is
+    therefore linear in that row: stiff for the active rows and bounds, constant for the rest.
+    Stationarity with those multipliers is differentiated in full, curvature of r included.
+    """
+    method = objective.method
+    settled = jax.lax.stop_gradient(objective.residual(optimum.q))
+    data = settled.size
+    settled_width = method.width(settled, optimum.noise)
+
+    def stationarity(y: Array) -> Array:
+        step = dot(y, optimum.directions)
+        q = optimum.q + step
+        residual, pull_back = jax.vjp(objective.residual, q)
+        drift = residual * (settled_width / method.width(residual, optimum.noise)) - settled
+        (gradient,) = pull_back(optimum.multipliers[:data] + optimum.stiffness[:data] * drift)
+        if objective.constraint == "convex":
+            gradient += optimum.penalty * optimum.stiffness[data:] * optimum.penalty * step
+        return dot(optimum.directions, gradient + 2 * objective.ridge * q)
+
+    origin = jnp.zeros_like(optimum.q)
+
+    def tangent_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
+        return factorise(jax.jacfwd(operator)(origin), symmetric=False)(rhs)
+
+    y = jax.lax.custom_root(stationarity, origin, lambda _, y: y, tangent_solve)
+    return optimum.q + dot(y, optimum.directions)

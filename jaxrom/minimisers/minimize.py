@@ -1,0 +1,134 @@
+"""The front door of the minimisers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxrom.core.arrays import dot, epsilon, real
+from jaxrom.core.checks import require_choice
+from jaxrom.core.linalg import orthonormalise
+from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
+from jaxrom.minimisers.constraints import CONSTRAINTS, Constraint, free_directions, make_feasible
+from jaxrom.minimisers.derivative import with_derivative
+from jaxrom.minimisers.least_squares import Galerkin
+from jaxrom.minimisers.method import AbstractMethod
+from jaxrom.minimisers.relinearise import Objective, find_optimum
+from jaxrom.minimisers.reweighted import Huber
+
+
+class Fit(HasStatus):
+    """What `minimize` found: `value`, its `objective`, `status` and the linearisations taken.
+
+    After a failure `value` and its derivatives are NaN.
+    """
+
+    value: Float[Array, "*groups k"]
+    objective: Float[Array, ""]
+    status: Int[Array, ""]
+    steps: Int[Array, ""]
+
+
+def check_options(method: Any, constraint: str, ridge: float) -> None:
+    """Refuse a method, constraint or ridge weight that `minimize` cannot take."""
+    if not isinstance(method, AbstractMethod):
+        raise TypeError(
+            f"method must be a method object such as jaxrom.Huber(), with the brackets; got "
+            f"{method!r}. The methods are Galerkin, LeastSquares, L1LinearProgram, L1IRLS, Huber."
+        )
+    require_choice("constraint", constraint, CONSTRAINTS)
+    if not isinstance(ridge, int | float) or not 0 <= ridge < float("inf"):
+        raise ValueError(f"ridge must be a finite Python number, zero or more; got {ridge!r}.")
+
+
+def _test_directions(method: Galerkin, q0: Array, rows: int, constraint: str) -> Array:
+    basis = jnp.eye(rows, dtype=q0.dtype) if method.basis is None else jnp.asarray(method.basis)
+    if basis.shape != (rows, q0.size):
+        raise ValueError(
+            f"Galerkin needs a test basis of shape {(rows, q0.size)}: one row per residual entry "
+            "and one column per unknown. Pass Galerkin(basis=V), or use LeastSquares()."
+        )
+    basis = basis.T.astype(q0.dtype)
+    directions = free_directions(jnp.zeros_like(q0), constraint)
+    lengths = jnp.linalg.norm(jax.lax.stop_gradient(basis), axis=1)
+    return orthonormalise(dot(directions, basis), dot(jnp.abs(directions), lengths))[0]
+
+
+@eqx.filter_jit
+def _minimize(
+    residual: Callable[[Array, Any], Array],
+    q0: Array,
+    args: Any,
+    method: AbstractMethod,
+    constraint: str,
+    ridge: float,
+    linear: bool,
+) -> Fit:
+    returned = jax.eval_shape(lambda q: jnp.asarray(residual(q, args)), q0)
+    if returned.size == 0:
+        raise ValueError("The residual is empty; it must return at least one entry.")
+    q0 = make_feasible(jax.lax.stop_gradient(q0), constraint)
+
+    def rows(q: Array) -> Array:
+        return jnp.ravel(jnp.asarray(residual(q.reshape(q0.shape), args))).astype(q0.dtype)
+
+    def projected(q: Array) -> Array:
+        return dot(tests, rows(q))
+
+    objective = Objective(rows, method, constraint, ridge, q0.shape)
+    if isinstance(method, Galerkin):
+        tests = _test_directions(method, q0, returned.size, constraint)
+        objective = objective._replace(residual=projected)
+    optimum, steps = find_optimum(objective, q0.ravel(), linear)
+    optimum = jax.lax.stop_gradient(optimum)
+    q = with_derivative(objective, optimum)
+    final = objective.residual(q)
+    converged = optimum.converged
+    if isinstance(method, Galerkin) and constraint != "convex" and not ridge:
+        size = jnp.sum(jnp.abs(rows(q))) + optimum.noise / epsilon(q)
+        converged &= jnp.sum(jnp.abs(final)) <= epsilon(q) ** 0.3 * size
+    status = first_failure(
+        flag(~jnp.all(jnp.isfinite(q)), Status.NON_FINITE), flag(~converged, Status.NOT_CONVERGED)
+    )
+    value = spoil(q, status).reshape(q0.shape)
+    return Fit(value, spoil(objective.value(q, final, final), status), status, steps)
+
+
+def minimize(
+    residual: Callable[[Array, Any], Array],
+    q0: Any,
+    args: Any = None,
+    method: AbstractMethod | None = None,
+    *,
+    constraint: Constraint = "span",
+    ridge: float = 0.0,
+    linear: bool = False,
+) -> Fit:
+    """Minimise a norm of `residual(q, args)` over q. Works under `jit`, `vmap` and `grad`.
+
+    Directions that the residual cannot see keep their starting values, so a rank-deficient
+    problem needs no special care.
+
+    Args:
+        residual: returns an array of any shape.
+        q0: the start: a vector, or a matrix whose rows are constrained separately.
+        args: any pytree, passed on to `residual`.
+        method: the norm and its algorithm; `Huber()` by default.
+        constraint: "span" (none), "affine" (q sums to 1) or "convex" (and q >= 0).
+        ridge: adds `ridge * sum(q**2)` to the objective.
+        linear: a promise that the residual is linear in q, so one linearisation is enough.
+    """
+    method = Huber() if method is None else method
+    check_options(method, constraint, ridge)
+    q0 = jnp.asarray(q0)
+    if not jnp.issubdtype(q0.dtype, jnp.floating):
+        q0 = real(q0)
+    if q0.ndim not in (1, 2) or q0.size == 0:
+        raise ValueError(
+            f"q0 must be a vector with at least one entry; got shape {q0.shape}. "
+            "For a batch of problems use jax.vmap."
+        )
+    return _minimize(residual, q0.astype(q0.dtype), args, method, constraint, ridge, linear)

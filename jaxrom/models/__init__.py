@@ -1,0 +1,1 @@
+"""Full models: grids, fluxes, time steps and Newton's method."""

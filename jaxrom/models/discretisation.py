@@ -1,0 +1,185 @@
+"""The finite-volume rate of change in any dimension, on the whole grid or on stencils.
+
+A batch of stencils is an array (fields, *box, n): n small grids, each centred on one cell. The
+two cases differ only in how ghost cells are filled.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.core.arrays import take
+from jaxrom.models.boundaries import Sides
+from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.fluxes import FLUXES, reconstruct, trim
+from jaxrom.models.grid import Grid
+from jaxrom.models.model import Reader
+from jaxrom.models.pointwise import as_fields, over_points
+
+
+MODE=[1]
+def B(x,i):
+    return x/jax.lax.optimization_barrier(jnp.ones((),x.dtype)) if MODE[0]>>i&1 else x
+def middle(w: Array, like: Array) -> Array:
+    """The middle of each stencil, of the same size as `like`."""
+    for axis, (have, want) in enumerate(zip(w.shape, like.shape, strict=True)):
+        w = trim(w, axis, (have - want) // 2, (have - want) // 2) if have > want else w
+    return w
+
+
+class Discretisation(eqx.Module):
+    """Everything about a finite-volume model but its time stepping."""
+
+    equation: AbstractEquation
+    grid: Grid
+    sides: tuple[Sides | None, ...]
+    source: Callable | None
+    area: Callable | None
+    mapping: Callable | None
+    flux: str = eqx.field(static=True)
+    order: int = eqx.field(static=True)
+
+    def _along(self, values: Array, axis: int) -> Array:
+        return values.reshape(-1, *[1] * (len(self.sides) - 1 - axis))
+
+    def _fold(self, index: Array, axis: int) -> Array:
+        """The real cell whose state feeds each index, which may lie beyond the grid."""
+        count = self.grid.shape[axis]
+        if (sides := self.sides[axis]) is None:
+            return index % count
+        inside = jnp.where(index < 0, sides[0].donor(-1 - index), index)
+        inside = jnp.where(index >= count, count - 1 - sides[1].donor(index - count), inside)
+        return jnp.clip(inside, 0, count - 1)
+
+    def _box(self, cells: Array, radius: int) -> list[Array]:
+        """For each axis, the indices of boxes around the cells; they broadcast to (*box, n)."""
+        offsets = jnp.arange(-radius, radius + 1, dtype=cells.dtype)
+        centres = jnp.unravel_index(cells, self.grid.shape)
+        return [self._along(offsets, a)[..., None] + centre for a, centre in enumerate(centres)]
+
+    def _faces(self, mu: Array, index: Sequence[Array] | None) -> list[tuple[Array, Array]]:
+        """The low and high face of each cell, for each axis."""
+        faces = []
+        for axis, edges in enumerate(self.grid.edges):
+            if index is None:
+                pair = self._along(edges[:-1], axis), self._along(edges[1:], axis)
+            else:
+                cell = self._fold(index[axis], axis)
+                pair = take(edges, cell), take(edges, cell + 1)
+            faces.append(pair)
+        if self.mapping is not None:
+            faces = [tuple(self._at(self.mapping, x, mu) for x in faces[0])]  # type: ignore[list-item]
+        return faces
+
+    @staticmethod
+    def _at(function: Callable, x: Array, mu: Array) -> Array:
+        return over_points(lambda _, x: jnp.asarray(function(x, mu), x.dtype).reshape(()), None, [x])
+
+    def centres(self, mu: Array, index: Sequence[Array] | None = None) -> list[Array]:
+        """The cell centres along each axis, shaped to broadcast."""
+        return [(low + high) / 2 for low, high in self._faces(mu, index)]
+
+    def _ghost(self, w: Array, x: list[Array], t: Array, mu: Array, axis: int, side: int) -> Array:
+        edge = self.grid.edges[axis][-side]
+        edge = edge if self.mapping is None else self._at(self.mapping, edge, mu)
+        at = [edge if a == axis else along for a, along in enumerate(x)]
+        return self.sides[axis][side].ghost(self.equation, w, at, t, mu, axis)  # type: ignore[index]
+
+    def pad(self, w: Array, t: Array, mu: Array, axis: int) -> Array:
+        """The whole grid with ghost cells at both ends of an axis."""
+        count, depth = self.grid.shape[axis], np.arange(self.order)
+
+        def layers(cells: np.ndarray) -> Array:
+            parts = [jax.lax.slice_in_dim(w, i, i + 1, axis=1 + axis) for i in cells.tolist()]
+            return jnp.concatenate(parts, 1 + axis)
+
+        if (sides := self.sides[axis]) is None:
+            low, high = layers(count - 1 - depth[::-1]), layers(depth)
+        else:
+            x = self.centres(mu)
+            low = self._ghost(layers(sides[0].donor(depth[::-1])), x, t, mu, axis, 0)
+            high = self._ghost(layers(count - 1 - sides[1].donor(depth)), x, t, mu, axis, 1)
+        return jnp.concatenate([low, w, high], 1 + axis)
+
+    def gather(self, read: Reader, cells: Array, stages: int) -> Array:
+        """The stencils of some cells. Corners that no stage reaches are not read."""
+        radius, dimensions = stages * self.order, len(self.sides)
+        box = np.array(list(itertools.product(range(-radius, radius + 1), repeat=dimensions)))
+        used = np.sum(-(-np.abs(box) // self.order), axis=1) <= stages
+        centres = jnp.unravel_index(cells, self.grid.shape)
+        flat = jnp.zeros((), cells.dtype)
+        for axis, centre in enumerate(centres):
+            index = jnp.asarray(box[used, axis, None], cells.dtype) + centre
+            flat = flat * self.grid.shape[axis] + self._fold(index, axis)
+        values = read(flat)
+        if not used.all():
+            values = values[:, np.maximum(np.cumsum(used) - 1, 0)]
+        return values.reshape(len(values), *[2 * radius + 1] * dimensions, -1)
+
+    def _fill_stencils(self, w: Array, cells: Array, t: Array, mu: Array, axis: int) -> Array:
+        """Stencils that keep their ghost layers along one axis only, with the ghosts filled."""
+        radius = w.shape[1] // 2
+        for other in range(len(self.sides)):
+            w = w if other == axis else trim(w, 1 + other, self.order, self.order)
+        if self.sides[axis] is None:
+            return w
+        index = self._box(cells, radius)[axis]
+        donors = jnp.clip(self._fold(index, axis) - index[:1], 0, 2 * radius)
+        donated = w
+        for place in range(2 * radius + 1):
+            donated = jnp.where(donors == place, trim(w, 1 + axis, place, 2 * radius - place), donated)
+        x = self.centres(mu, self._box(cells, radius - self.order))
+        w = jnp.where(index < 0, self._ghost(donated, x, t, mu, axis, 0), w)
+        return jnp.where(index >= self.grid.shape[axis], self._ghost(donated, x, t, mu, axis, 1), w)
+
+    def rate(self, w: Array, t: Array, mu: Array, cells: Array | None = None) -> Array:
+        """dw/dt on the whole grid or, given their centre `cells`, inside a batch of stencils."""
+        index = None if cells is None else self._box(cells, w.shape[1] // 2 - self.order)
+        total = jnp.zeros((), w.dtype)
+        for axis, (low, high) in enumerate(self._faces(mu, index)):
+            if cells is None:
+                padded = self.pad(w, t, mu, axis)
+            else:
+                padded = self._fill_stencils(w, cells, t, mu, axis)
+            # Without the barriers XLA fuses these stages, and recomputes each for every reader.
+            padded = B(padded,0)
+            faces = reconstruct(self.equation, padded, 1 + axis - w.ndim, self.order)
+            flux = B(FLUXES[self.flux](self.equation, faces, mu, axis),1)
+            inflow, outflow = trim(flux, 1 + axis, 0, 1), trim(flux, 1 + axis, 1, 0)
+            if self.area is None:
+                total += (inflow - outflow) * (1 / (high - low))
+                continue
+            a_low, a_high = self._at(self.area, low, mu), self._at(self.area, high, mu)
+            gain = a_low * inflow - a_high * outflow
+            if (pressure := self.equation.pressure(middle(w, gain))) is not None:
+                gain = gain.at[1].add(pressure * (a_high - a_low))
+            total += gain * (2 / ((a_low + a_high) * (high - low)))
+        if self.source is not None:
+            total += self.source_term(middle(w, total), self.centres(mu, index), t, mu)
+        return total
+
+    def source_term(self, w: Array, x: Sequence[Array], t: Array, mu: Array) -> Array:
+        """The source at each point."""
+
+        def at_point(w: Array, *x: Array) -> Array:
+            value = self.source(w, x[0] if len(x) == 1 else x, t, mu)  # type: ignore[misc]
+            return as_fields(value, len(w), "source").astype(w.dtype)
+
+        return over_points(at_point, w, x)
+
+    def crossing_rate(self, w: Array, t: Array, mu: Array) -> Array:
+        """Cells crossed per unit time by the fastest wave at each cell: the CFL number over dt."""
+        total = jnp.zeros((), w.dtype)
+        for axis, (low, high) in enumerate(self._faces(mu, None)):
+            padded = trim(self.pad(w, t, mu, axis), 1 + axis, self.order - 1, self.order - 1)
+            faces = reconstruct(self.equation, padded, 1 + axis - w.ndim, 1)
+            speed = jnp.maximum(*faces.both(lambda w, a=axis: self.equation.speed(w, mu, a)))  # type: ignore[misc]
+            between = self.equation.speed_between(faces.left, faces.right, mu, axis)
+            speed = speed if between is None else jnp.maximum(speed, between)
+            total += jnp.maximum(trim(speed, axis, 0, 1), trim(speed, axis, 1, 0)) / (high - low)
+        return total

@@ -1,0 +1,203 @@
+"""Conservation laws w_t + div f(w) = 0, as a pointwise flux and a wave speed.
+
+Methods take states of shape (fields, ...) and work on every point at once.
+"""
+
+import abc
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrom.core.arrays import as_pytree, magnitude, real, tiny
+from jaxrom.models.pointwise import as_fields, over_points
+
+
+class AbstractEquation(eqx.Module):
+    """A system of conservation laws."""
+
+    fields: eqx.AbstractVar[tuple[str, ...]]
+    dimensions: eqx.AbstractVar[int]
+
+    @abc.abstractmethod
+    def flux(self, w: Array, mu: Array, axis: int) -> Array:
+        """The flux along an axis."""
+
+    @abc.abstractmethod
+    def speed(self, w: Array, mu: Array, axis: int) -> Array:
+        """The largest wave speed along an axis, in absolute value."""
+
+    def speed_between(self, left: Array, right: Array, mu: Array, axis: int) -> Array | None:
+        """The speed at states between two, where that may exceed the speed at both."""
+        return None
+
+    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
+        """Whether all states are admissible."""
+        return jnp.asarray(True)
+
+    def normal_momentum(self, axis: int) -> int | None:
+        """The field that a wall across this axis reverses."""
+        return None
+
+    def pressure(self, w: Array) -> Array | None:
+        """What pushes on the walls of a duct."""
+        return None
+
+    def to_primitive(self, w: Array) -> Array:
+        """The variables that MUSCL limits."""
+        return w
+
+    def to_conserved(self, v: Array) -> Array:
+        """The inverse of `to_primitive`."""
+        return v
+
+
+def _spectral_radius(jacobian: Array) -> Array:
+    """trace(A^32)^(1/32): above the radius by at most fields^(1/32), in any units.
+
+    A general eigenvalue solver would be slow, and is missing on GPUs.
+    """
+    if jacobian.shape == (1, 1):
+        return magnitude(jacobian[0, 0])
+    square = jnp.sum(jacobian[:, :, None] * jacobian, axis=1)
+    scale = jnp.trace(square) + tiny(square)
+    power = square / scale
+    for _ in range(3):
+        power = jnp.sum(power[:, :, None] * power, axis=1)
+    share = jnp.maximum(jnp.sum(power * power.T), tiny(square))
+    for _ in range(4):
+        share = jnp.sqrt(share)
+    return jnp.sqrt(scale * share)
+
+
+class Equation(AbstractEquation):
+    """Your own conservation law. Write each function for one point.
+
+    Args:
+        flux: `flux(w, mu)` with one value per field; in several dimensions, one function per
+            axis. `w` and `mu` are vectors.
+        fields: the names of the conserved variables.
+        wave_speed: `wave_speed(w, mu)`, the largest absolute speed, in the same form as `flux`.
+            By default it comes from the flux's Jacobian, also at states between neighbouring
+            cells, as a non-convex flux requires.
+        positive: `positive(w, mu)`, quantities that must stay above zero.
+        sonic_points: for a scalar law, every state at which the flux has a maximum or minimum,
+            or a function of `mu` that returns them. Giving them selects Godunov's flux.
+        momentum: for each axis, the field that a `Wall` reverses.
+    """
+
+    fluxes: tuple[Callable, ...]
+    wave_speeds: tuple[Callable, ...] | None
+    positive: Callable | None
+    sonic_points: Any
+    fields: tuple[str, ...] = eqx.field(static=True)
+    momentum: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        flux: Callable | Sequence[Callable],
+        fields: str | Sequence[str] = "u",
+        *,
+        wave_speed: Callable | Sequence[Callable] | None = None,
+        positive: Callable | None = None,
+        sonic_points: Sequence[float] | Callable | None = None,
+        momentum: str | Sequence[str] = (),
+    ) -> None:
+        def per_axis(given: Any) -> tuple[Callable, ...]:
+            return tuple(map(as_pytree, given if isinstance(given, Sequence) else [given]))
+
+        self.fluxes = per_axis(flux)
+        self.wave_speeds = None if wave_speed is None else per_axis(wave_speed)
+        self.positive = as_pytree(positive)
+        listed = sonic_points is not None and not callable(sonic_points)
+        self.sonic_points = real(sonic_points) if listed else as_pytree(sonic_points)  # type: ignore[arg-type]
+        self.fields = (fields,) if isinstance(fields, str) else tuple(fields)
+        self.momentum = (momentum,) if isinstance(momentum, str) else tuple(momentum)
+        if self.wave_speeds is not None and len(self.wave_speeds) != len(self.fluxes):
+            raise ValueError("Give one wave_speed function for each flux function, or none.")
+        if not set(self.momentum) <= set(self.fields):
+            raise ValueError(f"momentum must name fields of {self.fields}; got {self.momentum}.")
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.fluxes)
+
+    def _point_flux(self, w: Array, mu: Array, axis: int) -> Array:
+        return as_fields(self.fluxes[axis](w, mu), len(self.fields), "flux").astype(w.dtype)
+
+    def flux(self, w: Array, mu: Array, axis: int) -> Array:
+        return over_points(lambda w: self._point_flux(w, mu, axis), w)
+
+    def speed(self, w: Array, mu: Array, axis: int) -> Array:
+        def at_point(w: Array) -> Array:
+            if self.wave_speeds is None:
+                return _spectral_radius(jax.jacfwd(self._point_flux)(w, mu, axis))
+            return jnp.max(magnitude(jnp.asarray(self.wave_speeds[axis](w, mu), w.dtype)))
+
+        return over_points(at_point, w)
+
+    def speed_between(self, left: Array, right: Array, mu: Array, axis: int) -> Array | None:
+        if self.wave_speeds is not None or len(self.fields) > 1:
+            return None
+        a, b, c = (self.speed(left + s * (right - left), mu, axis) for s in (0.25, 0.5, 0.75))
+        return jnp.maximum(a, jnp.maximum(b, c))
+
+    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
+        if (positive := self.positive) is None:
+            return jnp.asarray(True)
+        return jnp.all(over_points(lambda w: jnp.asarray(positive(w, mu)), w) > 0)
+
+    def normal_momentum(self, axis: int) -> int | None:
+        return self.fields.index(self.momentum[axis]) if axis < len(self.momentum) else None
+
+    def extrema(self, mu: Array) -> Float[Array, " n"]:
+        """The sonic points at a parameter."""
+        points = self.sonic_points(mu) if callable(self.sonic_points) else self.sonic_points
+        return jnp.ravel(jnp.asarray(points, mu.dtype))
+
+
+class Euler(AbstractEquation):
+    """The Euler equations of an ideal gas: density, momentum along each axis, total energy."""
+
+    gamma: Float[Array, ""] = eqx.field(default=1.4, converter=real)
+    dimensions: int = eqx.field(static=True, default=1)
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        axes = [f"momentum_{name}" for name in "xyz"[: self.dimensions]]
+        return ("density", *(axes if self.dimensions > 1 else ["momentum"]), "energy")
+
+    def pressure(self, w: Array) -> Array:
+        """The pressure of conserved states (fields, ...)."""
+        return (self.gamma - 1) * (w[-1] - sum(m * m for m in w[1:-1]) * (0.5 / w[0]))
+
+    def sound_speed(self, w: Array) -> Array:
+        """The speed of sound of conserved states."""
+        return jnp.sqrt(self.gamma * self.pressure(w) * (1 / w[0]))
+
+    def flux(self, w: Array, mu: Array, axis: int) -> Array:
+        velocity, pressure = w[1 + axis] * (1 / w[0]), self.pressure(w)
+        momenta = [m * velocity for m in w[1:-1]]
+        momenta[axis] += pressure
+        return jnp.stack([w[1 + axis], *momenta, (w[-1] + pressure) * velocity])
+
+    def speed(self, w: Array, mu: Array, axis: int) -> Array:
+        return magnitude(w[1 + axis] * (1 / w[0])) + self.sound_speed(w)
+
+    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
+        return jnp.all((w[0] > 0) & (self.pressure(w) > 0))
+
+    def normal_momentum(self, axis: int) -> int:
+        return 1 + axis
+
+    def to_primitive(self, w: Array) -> Array:
+        """(density, velocities, pressure) from the conserved variables."""
+        return jnp.stack([w[0], *(m / w[0] for m in w[1:-1]), self.pressure(w)])
+
+    def to_conserved(self, v: Any) -> Array:
+        """The conserved variables from (density, velocities, pressure)."""
+        energy = v[-1] / (self.gamma - 1) + v[0] * sum(u * u for u in v[1:-1]) / 2
+        return jnp.stack([v[0], *(v[0] * u for u in v[1:-1]), energy])

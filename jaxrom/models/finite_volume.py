@@ -1,0 +1,265 @@
+"""A conservation law on a Cartesian grid, as a full model."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from jaxrom.core.arrays import as_pytree
+from jaxrom.core.checks import require_choice, require_count, require_positive
+from jaxrom.models.boundaries import Prescribed, sides_per_axis
+from jaxrom.models.discretisation import Discretisation, middle
+from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.fluxes import FLUXES, choose_flux
+from jaxrom.models.grid import Grid
+from jaxrom.models.model import AbstractModel, Reader
+from jaxrom.models.newton import newton
+from jaxrom.models.parameters import Parameters
+from jaxrom.models.pointwise import as_fields, over_points
+from jaxrom.models.steppers import EXPLICIT, IMPLICIT, explicit_step, implicit_residual
+
+
+class FiniteVolume(AbstractModel):
+    """The finite-volume model of w_t + div f(w, mu) = source. Write functions for one point.
+
+    In every function `mu` is a vector, and `x` is a number in 1D and a tuple otherwise.
+
+    Args:
+        equation: an `Equation` or `Euler`.
+        grid: a `Grid`; it also says which axes are periodic.
+        initial: `initial(x, mu)`, the conserved state at t = 0, or a steady problem's guess.
+        parameters: `{"name": (lower, upper), ...}`.
+        final_time: the end of the run; leave it out for a steady problem.
+        steps: the number of time steps. By default a coarse trial run picks a stable one.
+        boundaries: `ZeroGradient()` (the default), `Wall()` or `Prescribed(...)`: one for all
+            sides, a (low, high) pair in 1D, or a list with one of these per axis.
+        source: `source(w, x, t, mu)`.
+        flux: "rusanov", "godunov" (scalar), "hllc" (Euler) or "upwind".
+        order: 1, or 2 for MUSCL.
+        stepper: "forward_euler", "ssprk2", "ssprk3", "backward_euler" or "trapezoidal".
+            The default is the explicit method of the same order as in space.
+        area: `area(x, mu)`, the cross-section of a duct, in 1D.
+        mapping: `mapping(x, mu)`, increasing in x, moves the cell edges of a 1D grid.
+    """
+
+    scheme: Discretisation
+    initial: Callable
+    parameters: Parameters
+    final_time: float = eqx.field(static=True)
+    steps: int = eqx.field(static=True)
+    stepper: str = eqx.field(static=True)
+    origin: tuple[str, str] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        equation: AbstractEquation,
+        grid: Grid,
+        initial: Callable,
+        parameters: Mapping[str, tuple[float, float]],
+        *,
+        final_time: float | None = None,
+        steps: int | None = None,
+        boundaries: Any = None,
+        source: Callable | None = None,
+        flux: str | None = None,
+        order: int = 1,
+        stepper: str | None = None,
+        area: Callable | None = None,
+        mapping: Callable | None = None,
+    ) -> None:
+        if not isinstance(equation, AbstractEquation) or not isinstance(grid, Grid):
+            raise TypeError("FiniteVolume takes jaxrom.Equation(flux), then a jaxrom.Grid.")
+        if equation.dimensions != len(grid.shape):
+            raise ValueError(
+                f"The grid has {len(grid.shape)} axes and the equation {equation.dimensions}. "
+                "Give Equation one flux function per axis, or Euler the right dimensions."
+            )
+        if len(grid.shape) > 1 and (area or mapping):
+            raise ValueError("area and mapping are for 1D grids only.")
+        if order not in (1, 2):
+            raise ValueError(f"order must be 1, or 2 for MUSCL; got {order!r}.")
+        if final_time is None and (steps or stepper):
+            raise ValueError("steps and stepper need a final_time; without one the model is steady.")
+        flux = choose_flux(equation, flux)
+        require_choice("flux", flux, FLUXES)
+        self.stepper = stepper or ("forward_euler" if order == 1 else "ssprk2")
+        require_choice("stepper", self.stepper, [*EXPLICIT, *IMPLICIT])
+        functions = map(as_pytree, (source, area, mapping))
+        sides = sides_per_axis(boundaries, grid)
+        self.scheme = Discretisation(equation, grid, sides, *functions, flux, order)  # type: ignore[call-arg, arg-type]
+        self.initial = as_pytree(initial)
+        self.parameters = Parameters(parameters)
+        self.origin = None
+        self.final_time = 0.0 if final_time is None else require_positive("final_time", final_time)
+        # Tracing once reports a wrong shape now, and not in the middle of training.
+        jax.eval_shape(functools.partial(_first_rate, self.scheme, self.initial), self.parameters.lower)
+        if final_time is None:
+            self.steps = 0
+        elif steps is None:
+            self.steps = _stable_steps(self.scheme, self.initial, self.parameters, self.final_time)
+        else:
+            self.steps = require_count("steps", steps)
+
+    @property
+    def equation(self) -> AbstractEquation:
+        """The conservation law."""
+        return self.scheme.equation
+
+    @property
+    def grid(self) -> Grid:
+        return self.scheme.grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.equation.fields
+
+    @property
+    def explicit(self) -> bool:
+        return not self.steady and self.stepper in EXPLICIT
+
+    @property
+    def _dt(self) -> float:
+        return self.final_time / self.steps
+
+    def initial_state(self, mu: Array, cells: Array | None = None) -> Array:
+        return _initial_state(self.scheme, self.initial, self.parameters.vector(mu), cells)
+
+    def _residual_from(
+        self, w: Array, t: Array, mu: Array, cells: Array | None = None
+    ) -> Callable[[Array], Array]:
+        def rate(w: Array, t: Array) -> Array:
+            return self.scheme.rate(w, t, mu, cells)
+
+        if self.steady:
+            return lambda w: -rate(w, t)
+        if self.explicit:
+            stepped = explicit_step(self.stepper, rate, middle, w, t, self._dt)
+            return lambda w_next: w_next - stepped
+        return implicit_residual(self.stepper, rate, middle, w, t, self._dt)
+
+    def step_residual(self, w_next: Array, w: Array, t: Array, mu: Array) -> Array:
+        return self._residual_from(w, t, mu)(w_next)
+
+    def residual_at(
+        self, read_next: Reader, read: Reader, cells: Array, t: Array, mu: Array
+    ) -> Array:
+        stages = (len(EXPLICIT[self.stepper]), 0) if self.explicit else (1, 1)
+        w_next = self.scheme.gather(read_next, cells, stages[1])
+        w = w_next if self.steady else self.scheme.gather(read, cells, stages[0])
+        return self._residual_from(w, t, mu, cells)(w_next).reshape(len(w), -1)
+
+    def advance(self, w: Array, t: Array, mu: Array) -> tuple[Array, Int[Array, ""]]:
+        if self.explicit:
+            rate = functools.partial(self.scheme.rate, mu=mu)
+            return explicit_step(self.stepper, rate, middle, w, t, self._dt), jnp.int32(0)
+
+        def pace(w: Array) -> Array:
+            rate = self.scheme.crossing_rate(w, t, mu)
+            return jnp.where(jnp.max(rate) > 0, jnp.maximum(rate, 0.01 * jnp.max(rate)), 1)
+
+        banded = self.grid.periodic == (False,)
+        return newton(
+            self._residual_from(w, t, mu),
+            w,
+            lambda w: self.physical(w, mu),
+            self.scheme.order if banded else None,
+            pace if self.steady else None,
+            smear=self.steady,
+        )
+
+    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
+        return self.equation.physical(w, mu)
+
+    def stable(self, w: Array, t: Array, mu: Array) -> Bool[Array, ""]:
+        if not self.explicit:
+            return jnp.asarray(True)
+        return jnp.max(self.scheme.crossing_rate(w, t, mu)) * self._dt <= 1 + 1e-6
+
+    def why_not_monotone(self) -> str | None:
+        scheme = self.scheme
+        if self.steady or len(self.fields) > 1 or scheme.area or scheme.mapping:
+            return "it is not an unsteady scalar law on a fixed grid"
+        if (scheme.flux, scheme.order) != ("godunov", 1) or self.stepper not in (
+            "forward_euler",
+            "backward_euler",
+        ):
+            return "it is not Godunov's first-order scheme with forward or backward Euler steps"
+        sides = [side for pair in scheme.sides if pair for side in pair]
+        if not all(isinstance(side, Prescribed) for side in sides):
+            return "a boundary is neither periodic nor prescribed"
+        mu, x = self.parameters.lower, tuple(along[0] for along in self.grid.centres)
+        for function in [scheme.source, *(side.state for side in sides)]:  # type: ignore[attr-defined]
+            if function and _reads_state(function, x[0] if len(x) == 1 else x, self.time_of(0), mu):
+                return "a source or a boundary depends on the state"
+        return None
+
+
+def _reads_state(function: Callable, x: Any, t: Array, mu: Array) -> bool:
+    traced = jax.make_jaxpr(lambda w: function(w, x, t, mu))(jnp.ones(1, mu.dtype)).jaxpr
+    used = [*traced.outvars, *(variable for step in traced.eqns for variable in step.invars)]
+    return any(variable is traced.invars[0] for variable in used)
+
+
+def _initial_state(
+    scheme: Discretisation, initial: Callable, mu: Array, cells: Array | None = None
+) -> Array:
+    def at_point(_: None, *x: Array) -> Array:
+        value = initial(x[0] if len(x) == 1 else x, mu)
+        return as_fields(value, len(scheme.equation.fields), "initial").astype(mu.dtype)
+
+    index = None if cells is None else jnp.unravel_index(cells, scheme.grid.shape)
+    return over_points(at_point, None, scheme.centres(mu, index))
+
+
+def _first_rate(scheme: Discretisation, initial: Callable, mu: Array) -> Array:
+    return scheme.rate(_initial_state(scheme, initial, mu), jnp.zeros((), mu.dtype), mu)
+
+
+@eqx.filter_jit
+def _fastest_crossing(scheme: Discretisation, initial: Callable, end: float, mus: Array) -> Array:
+    """The largest crossing rate met in runs with adaptive steps."""
+
+    def run(mu: Array) -> Array:
+        def step(carry: tuple) -> tuple:
+            w, t, fastest = carry
+            rate = jnp.max(scheme.crossing_rate(w, t, mu))
+            dt = jnp.clip(0.5 / rate, end / 1e6, end / 200)
+            return w + dt * scheme.rate(w, t, mu), t + dt, jnp.maximum(fastest, rate)
+
+        zero = jnp.zeros((), mu.dtype)
+        start = (_initial_state(scheme, initial, mu), zero, zero)
+        return jax.lax.while_loop(lambda carry: carry[1] < end, step, start)[2]
+
+    return jnp.max(jax.lax.map(run, mus))
+
+
+def _stable_steps(
+    scheme: Discretisation, initial: Callable, parameters: Parameters, end: float
+) -> int:
+    most = {1: 512, 2: 48}.get(len(scheme.sides), 16)
+    grid = scheme.grid
+    kept = [np.linspace(0, n, min(n, most) + 1).round().astype(int) for n in grid.shape]
+    edges = [np.asarray(x) for x in grid.edges]
+    coarse = Grid(*(x[i] for x, i in zip(edges, kept, strict=True)), periodic=grid.periodic)
+    finer = max(np.diff(x[i]).min() / np.diff(x).min() for x, i in zip(edges, kept, strict=True))
+    mus = parameters.lattice(3) if parameters.size < 4 else parameters.sample(32)
+    pilot = dataclasses.replace(scheme, grid=coarse, order=1)
+    rate = float(_fastest_crossing(pilot, initial, end, mus)) * finer
+    if not math.isfinite(rate):
+        raise ValueError(
+            "A trial run to choose the time step gave NaN or infinity. Check that the initial "
+            "and boundary states are physical over the whole parameter box, or pass steps=."
+        )
+    # A multiple of 40 puts halves, quarters, fifths and tenths of the run on whole steps.
+    return 40 * max(math.ceil(rate * end / (0.7 if scheme.order == 1 else 0.45) / 40), 1)

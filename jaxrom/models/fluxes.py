@@ -1,0 +1,125 @@
+"""Numerical fluxes at the faces along one axis, and the reconstruction that feeds them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrom.models.equations import AbstractEquation, Equation, Euler
+
+
+def trim(array: Array, axis: int, low: int, high: int) -> Array:
+    """Drop entries from both ends of an axis."""
+    return jax.lax.slice_in_dim(array, low, array.shape[axis] - high, axis=axis)
+
+
+class Faces(NamedTuple):
+    """The states on both sides of each face. `axis` counts from the end of the arrays."""
+
+    left: Array
+    right: Array
+    axis: int
+    cells: Array | None  # At first order both sides are views of these.
+
+    def both(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """A pointwise function on both sides, evaluated once per cell where that is possible."""
+        if self.cells is None:
+            return function(self.left), function(self.right)
+        values = function(self.cells)
+        return trim(values, self.axis, 0, 1), trim(values, self.axis, 1, 0)
+
+
+def reconstruct(equation: AbstractEquation, padded: Array, axis: int, order: int) -> Faces:
+    """Face states from cells with `order` ghosts at each end. Order 2 uses van Leer's limiter."""
+    if order == 1:
+        return Faces(trim(padded, axis, 0, 1), trim(padded, axis, 1, 0), axis, padded)
+    v = equation.to_primitive(padded)
+    jumps = trim(v, axis, 1, 0) - trim(v, axis, 0, 1)
+    before, after = trim(jumps, axis, 0, 1), trim(jumps, axis, 1, 0)
+    # The floor keeps the derivative finite where the jumps underflow.
+    smooth = before * after > jnp.finfo(v.dtype).tiny ** 0.5
+    half_slope = jnp.where(smooth, before * after / jnp.where(smooth, before + after, 1), 0)
+    centre = trim(v, axis, 1, 1)
+    left, right = trim(centre + half_slope, axis, 0, 1), trim(centre - half_slope, axis, 1, 0)
+    return Faces(equation.to_conserved(left), equation.to_conserved(right), axis, None)
+
+
+def rusanov(equation: AbstractEquation, faces: Faces, mu: Array, axis: int) -> Array:
+    """The central flux, with dissipation at the largest local wave speed."""
+    left, right = faces.both(lambda w: equation.flux(w, mu, axis))
+    speed = jnp.maximum(*faces.both(lambda w: equation.speed(w, mu, axis)))
+    if (between := equation.speed_between(faces.left, faces.right, mu, axis)) is not None:
+        speed = jnp.maximum(speed, between)
+    return (left + right - speed * (faces.right - faces.left)) / 2
+
+
+def upwind(equation: AbstractEquation, faces: Faces, mu: Array, axis: int) -> Array:
+    """The flux of the left state: only for waves that all run towards higher indices."""
+    return equation.flux(faces.left, mu, axis)
+
+
+def godunov(equation: Equation, faces: Faces, mu: Array, axis: int) -> Array:
+    """The exact flux of a scalar law: its least value over a rising jump, else its greatest."""
+    left, right = faces.both(lambda w: equation.flux(w, mu, axis))
+    least, greatest = jnp.minimum(left, right), jnp.maximum(left, right)
+    for point in equation.extrema(mu):
+        value = equation.flux(point[None], mu, axis)[0]
+        inside = (faces.left < point) != (faces.right < point)
+        least = jnp.where(inside & (value < least), value, least)
+        greatest = jnp.where(inside & (value > greatest), value, greatest)
+    return jnp.where(faces.left <= faces.right, least, greatest)
+
+
+def hllc(equation: Euler, faces: Faces, mu: Array, axis: int) -> Array:
+    """Toro's three-wave flux, which keeps contacts sharp, with Einfeldt's wave speeds."""
+    u_left, u_right = faces.both(lambda w: w[1 + axis] / w[0])
+    p_left, p_right = faces.both(equation.pressure)
+    c_left, c_right = faces.both(equation.sound_speed)
+    root_left, root_right = faces.both(lambda w: jnp.sqrt(w[0]))
+    share = root_left / (root_left + root_right)
+    u_mean = share * u_left + (1 - share) * u_right
+    spread = share * (1 - share) * (u_right - u_left) ** 2 / 2
+    c_mean = jnp.sqrt(share * c_left**2 + (1 - share) * c_right**2 + spread)
+    slow = jnp.minimum(u_left - c_left, u_mean - c_mean)
+    fast = jnp.maximum(u_right + c_right, u_mean + c_mean)
+    mass_left, mass_right = faces.left[0] * (slow - u_left), faces.right[0] * (fast - u_right)
+    contact = (p_right - p_left + mass_left * u_left - mass_right * u_right) / (
+        mass_left - mass_right
+    )
+
+    def upstream(left: Array, right: Array) -> Array:
+        return jnp.where(contact >= 0, left, right)
+
+    w, wave, u = upstream(faces.left, faces.right), upstream(slow, fast), upstream(u_left, u_right)
+    mass, p = upstream(mass_left, mass_right), upstream(p_left, p_right)
+    per_mass = [jnp.ones_like(u), *(m / w[0] for m in w[1:-1])]
+    per_mass[1 + axis] = contact
+    per_mass.append(w[-1] / w[0] + (contact - u) * (contact + p / mass))
+    star = jnp.stack(per_mass) * (mass / (wave - contact))
+    crossing = upstream(jnp.minimum(slow, 0), jnp.maximum(fast, 0))
+    return equation.flux(w, mu, axis) + crossing * (star - w)
+
+
+FLUXES: dict[str, Callable[[Any, Faces, Array, int], Array]] = {
+    "rusanov": rusanov,
+    "godunov": godunov,
+    "hllc": hllc,
+    "upwind": upwind,
+}
+
+
+def choose_flux(equation: AbstractEquation, name: str | None) -> str:
+    """The default flux for an equation, or the named one if it applies."""
+    exact = isinstance(equation, Equation) and equation.sonic_points is not None
+    if name is None:
+        name = "godunov" if exact else "rusanov"
+    if name == "godunov" and not (exact and len(equation.fields) == 1):
+        raise ValueError(
+            "Godunov's flux needs a scalar Equation with sonic_points=(...), the states at which "
+            'the flux has an extremum. Give them, or use flux="rusanov".'
+        )
+    if name == "hllc" and not isinstance(equation, Euler):
+        raise ValueError('The HLLC flux is for jaxrom.Euler only; use flux="rusanov".')
+    return name

@@ -1,0 +1,103 @@
+"""Newton's method for steady states and implicit steps, differentiated by its adjoint."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from jaxrom.core.arrays import epsilon, tiny
+from jaxrom.core.status import Status, first_failure, flag
+from jaxrom.models.linear_solvers import Operator, solve_banded, solve_krylov, solve_krylov_tangent
+
+_LARGEST_CHANGE = 0.3  # Of a field's magnitude, in one pseudo-time step.
+_SETTLED = 0.05  # The change below which the viscosity is halved.
+
+
+def _field_sizes(w: Array) -> Array:
+    sizes = jnp.max(jnp.abs(w), axis=tuple(range(1, w.ndim)), keepdims=True)
+    return sizes + epsilon(w) ** 0.25 * jnp.max(sizes) + tiny(w)
+
+
+def _laplacian(w: Array) -> Array:
+    total = jnp.zeros_like(w)
+    for axis in range(1, w.ndim):
+        total += jnp.diff(jnp.diff(w, axis=axis), axis=axis, prepend=0, append=0)
+    return total
+
+
+def newton(
+    residual: Operator,
+    start: Array,
+    physical: Callable[[Array], Array],
+    reach: int | None,
+    rate: Callable[[Array], Array] | None = None,
+    smear: bool = False,
+) -> tuple[Array, Int[Array, ""]]:
+    """Solve residual(w) = 0, with pseudo-time damping when the full step fails.
+
+    Args:
+        residual: maps (fields, *cells) to the same shape.
+        start: the first guess.
+        physical: whether a state is admissible.
+        reach: the stencil's radius if the Jacobian is banded; None for Newton-Krylov.
+        rate: for a steady problem, the inverse of a stable explicit time step. The iteration
+            then starts as time marching.
+        smear: start with artificial viscosity along the axes, and let it fade. A sharp shock
+            moves about a cell per iteration; a smeared one crosses the grid in a few.
+    """
+    eps, steady = epsilon(start), rate is not None
+    start = jax.lax.stop_gradient(start)
+    most = 200 + 4 * max(start.shape[1:]) if steady else 60
+
+    def misfit(w: Array, r: Array, inverse_step: Array | float) -> Array:
+        return jnp.mean(jnp.abs(r) / (inverse_step * _field_sizes(w)))
+
+    def body(carry: tuple) -> tuple:
+        w, damping, viscosity, count, _ = carry
+        inverse_step = 1.0 if rate is None else rate(w)
+
+        def smoothed(w: Array) -> Array:
+            return residual(w) - viscosity * inverse_step * _laplacian(w) if smear else residual(w)
+
+        r, product = jax.linearize(smoothed, w)
+
+        def damped(v: Array) -> Array:
+            return product(v) + damping * inverse_step * v
+
+        if reach is None:
+            step = -solve_krylov(damped, r, max(1e-4, eps**0.5), steady)
+        else:
+            step = -solve_banded(damped, r, reach)
+        change = jnp.max(jnp.abs(step) / _field_sizes(jnp.abs(w) + jnp.abs(w + step)))
+        limited = steady & (change > _LARGEST_CHANGE / 2)
+        new = w + step * jnp.where(limited, _LARGEST_CHANGE / 2 / change, 1)
+        before, after = misfit(w, r, inverse_step), misfit(new, smoothed(new), inverse_step)
+        before = jnp.minimum(before, 1 / eps)
+        accept = physical(new) & ((after <= 2 * before) | (after <= 64 * eps))
+        done = (before == 0) | (accept & (after <= 64 * eps) & (after >= before / 2))
+        done |= accept & (after <= (eps if steady else eps**0.75))
+        done &= viscosity == 0
+        viscosity *= jnp.where(accept & (change < _SETTLED), (viscosity > 0.1) / 2, 1)
+        eased = damping * jnp.where(limited, 1.5, jnp.where(after < 0.7 * before, 0.2, 0.6))
+        damping = jnp.where(accept, eased, jnp.maximum(8 * damping, 1e-3 if steady else 0.5))
+        stop = done | ~jnp.all(jnp.isfinite(r))
+        code = jnp.where(stop, flag(~done, Status.NON_FINITE), Status.NOT_CONVERGED.value)
+        w = jnp.where(accept, new, w)
+        return jax.lax.stop_gradient((w, damping, viscosity, count + 1, code))
+
+    damping = jnp.asarray(0.01 if steady else 0, start.dtype)
+    viscosity = jnp.asarray(max(start.shape[1:]) / 50 if smear else 0, start.dtype)
+    found, *_, status = jax.lax.while_loop(
+        lambda carry: (carry[4] == Status.NOT_CONVERGED.value) & (carry[3] < most),
+        body,
+        (start, damping, viscosity, 0, jnp.int32(Status.NOT_CONVERGED.value)),
+    )
+
+    def tangent_solve(operator: Operator, rhs: Array) -> Array:
+        if reach is None:
+            return solve_krylov_tangent(operator, rhs, steady)
+        return solve_banded(operator, rhs, reach)
+
+    status = first_failure(flag(~physical(start), Status.UNPHYSICAL), status)
+    return jax.lax.custom_root(residual, found, lambda _, w: w, tangent_solve), status

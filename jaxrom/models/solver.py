@@ -1,0 +1,162 @@
+"""`solve`, as both full and reduced models answer it."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrom.core.arrays import is_concrete
+from jaxrom.core.checks import require_memory
+from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
+from jaxrom.models.grid import Grid
+from jaxrom.models.parameters import Parameters
+
+
+class Solution(HasStatus):
+    """The result of `solve`. After a failure the states and their derivatives are NaN.
+
+    Attributes:
+        state: the final or steady conserved variables, (fields, *cells); with `probes`,
+            (fields, probes).
+        status: a `Status` code; see also `ok` and `message`.
+        states: the states at `times`, if any were asked for.
+        times: the instants of `states`, each rounded to the nearest time step.
+        coefficients: a ROM's weights at the final time.
+        indicator: a ROM's scaled L1 residual, summed over the run with the initial mismatch.
+        error_estimate: the relative L1 error to expect, for a ROM from `train`.
+    """
+
+    state: Float[Array, "fields *cells"]
+    status: Int[Array, ""]
+    states: Float[Array, "times fields *cells"] | None = None
+    times: Float[Array, " times"] | None = None
+    coefficients: Float[Array, "*groups k"] | None = None
+    indicator: Float[Array, ""] | None = None
+    error_estimate: Float[Array, ""] | None = None
+
+
+class AbstractSolver(eqx.Module):
+    """Anything that turns a parameter into a `Solution`.
+
+    Attributes:
+        parameters: their names and box.
+        fields: the names of the conserved variables.
+        shape: the number of cells along each axis.
+        grid: the Cartesian grid, if there is one.
+        steps: the number of time steps; 0 for a steady problem.
+        final_time: the end of the run.
+    """
+
+    parameters: eqx.AbstractVar[Parameters]
+    fields: eqx.AbstractVar[tuple[str, ...]]
+    shape: eqx.AbstractVar[tuple[int, ...]]
+    grid: eqx.AbstractVar[Grid | None]
+    steps: eqx.AbstractVar[int]
+    final_time: eqx.AbstractVar[float]
+
+    # By identity, so that `jax.jit(model.solve)` can cache: arrays have no hash.
+    def __hash__(self) -> int:
+        return id(self)
+
+    def __eq__(self, other: object) -> bool:  # type: ignore[override]
+        return self is other
+
+    @property
+    def steady(self) -> bool:
+        """Whether the problem has no time."""
+        return self.steps == 0
+
+    @property
+    def dtype(self) -> Any:
+        """The floating type of the states."""
+        return self.parameters.lower.dtype
+
+    def time_of(self, step: Any) -> Array:
+        """The time after a number of steps."""
+        return jnp.asarray(step, self.dtype) * (self.final_time / max(self.steps, 1))
+
+    def step_of(self, time: Any) -> Array:
+        """The step nearest to a time."""
+        position = jnp.asarray(time) * (self.steps / self.final_time)
+        return jnp.clip(jnp.round(position), 0, self.steps).astype(jnp.int32)
+
+    @abc.abstractmethod
+    def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
+        """Solve, keeping the states after `steps`, at flat `cells` only if those are given."""
+
+    def _covers(self, times: Any) -> Any:
+        return (times >= 0) & (times <= self.final_time * (1 + 1e-6))
+
+    def _checked_times(self, times: Any) -> Array:
+        if self.steady:
+            raise ValueError("This problem is steady, so it has no times; use solve(mu).state.")
+        if is_concrete(times):
+            times = np.asarray(times, float)
+            if not np.all(self._covers(times)):
+                raise ValueError(
+                    f"times must lie within the run, which ends at {self.final_time:g}; "
+                    f"got {times.min():g} to {times.max():g}."
+                )
+        times = jnp.atleast_1d(jnp.asarray(times, self.dtype))
+        if times.ndim != 1 or times.size == 0:
+            raise ValueError(f"times must be a non-empty list; got shape {times.shape}.")
+        size = self.dtype.itemsize * times.size * len(self.fields) * float(np.prod(self.shape))
+        require_memory(size, f"Keeping {times.size} states", "Ask for fewer times")
+        return times
+
+    def _checked_probes(self, probes: Any) -> Array:
+        index = np.asarray(probes)
+        if index.ndim == 1 and len(self.shape) == 1:
+            index = index[:, None]
+        shaped = index.ndim == 2 and index.shape[1] == len(self.shape) and index.dtype.kind in "iu"
+        if not shaped or np.any((index >= self.shape) | (index < np.negative(self.shape))):
+            raise ValueError(
+                f"probes must list whole cell indices within a grid of shape {self.shape}, one "
+                f"row per probe; got {probes!r:.80}."
+            )
+        return jnp.asarray(np.ravel_multi_index(index.T, self.shape, mode="wrap"), jnp.int32)
+
+    def solve(self, mu: Any, *, times: Any = None, probes: Any = None) -> Solution:
+        """Solve at one parameter. Works under `jit`, `vmap` and `grad`.
+
+        Args:
+            mu: a scalar, a vector, or a dict by name.
+            times: instants at which to keep the state as well.
+            probes: cell indices. The states then hold those cells only, and a sampled ROM
+                never builds the whole field.
+        """
+        times = None if times is None else self._checked_times(times)
+        cells = None if probes is None else self._checked_probes(probes)
+        return _solve(self, self.parameters.vector(mu), times, cells)
+
+
+@eqx.filter_jit
+def _solve(solver: AbstractSolver, mu: Array, times: Array | None, cells: Array | None) -> Solution:
+    steps = None if times is None else solver.step_of(times)
+    found = solver._run(mu, steps, cells)
+    status = first_failure(
+        flag(~jnp.all(jnp.isfinite(mu)), Status.BAD_PARAMETER),
+        flag(False if times is None else ~jnp.all(solver._covers(times)), Status.BAD_TIME),
+        found.status,
+    )
+
+    def checked(value: Any) -> Any:
+        return None if value is None else spoil(value, status)
+
+    return Solution(
+        checked(found.state),
+        status,
+        checked(found.states),
+        None if steps is None else solver.time_of(steps),
+        checked(found.coefficients),
+        checked(found.indicator),
+        checked(found.error_estimate),
+    )
+
+
+def relative_error(state: Array, truth: Array) -> Float[Array, ""]:
+    """The relative L1 error of the first field, for two states of shape (fields, *cells)."""
+    return jnp.sum(jnp.abs(state[0] - truth[0])) / jnp.sum(jnp.abs(truth[0]))

@@ -1,0 +1,25 @@
+"""Ready-made models. Each file is a short example of the public API.
+
+Every function takes `cells`, per direction, and picks a stable step count from it. Further
+keywords (`flux`, `order`, `stepper`, `steps`) go to `FiniteVolume`.
+"""
+
+from jaxrom.problems._advection import advection
+from jaxrom.problems._burgers import burgers
+from jaxrom.problems._burgers_2d import burgers_2d
+from jaxrom.problems._dam_break import dam_break
+from jaxrom.problems._nozzle import nozzle
+from jaxrom.problems._rewienski import rewienski
+from jaxrom.problems._riemann_2d import riemann_2d
+from jaxrom.problems._shock_tube import shock_tube
+
+__all__ = [
+    "advection",
+    "burgers",
+    "burgers_2d",
+    "dam_break",
+    "nozzle",
+    "rewienski",
+    "riemann_2d",
+    "shock_tube",
+]

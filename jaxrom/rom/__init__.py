@@ -1,0 +1,1 @@
+"""Online: a model, a trial space, a method and a time formulation."""

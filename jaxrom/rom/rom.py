@@ -1,0 +1,289 @@
+"""The reduced-order model."""
+
+import functools
+import math
+import os
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import cast, epsilon
+from jaxrom.core.checks import require_choice, require_count, require_memory
+from jaxrom.core.status import Status, first_failure, flag, spoil
+from jaxrom.minimisers.constraints import Constraint, make_feasible
+from jaxrom.minimisers.method import AbstractMethod
+from jaxrom.minimisers.minimize import check_options
+from jaxrom.minimisers.reweighted import Huber
+from jaxrom.models.grid import Grid
+from jaxrom.models.model import AbstractModel
+from jaxrom.models.parameters import Parameters
+from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.rom.estimate import ErrorModel
+from jaxrom.rom.indicator import sampled_residual, whole_residual
+from jaxrom.rom.report import Report
+from jaxrom.rom.residuals import Trial
+from jaxrom.rom.rows import Rows
+from jaxrom.rom.windows import Formulation
+from jaxrom.spaces.pod import Pod
+from jaxrom.spaces.space import AbstractSpace
+from jaxrom.spaces.weights import Scheme, Weights
+
+_HUBER = Huber()
+
+
+@functools.singledispatch
+def write(rom: Any, path: str | os.PathLike) -> None:
+    """The file layer registers itself here, so that this layer need not import it."""
+    raise NotImplementedError(f"{type(rom).__name__} cannot be saved.")
+
+
+class Rom(AbstractSolver):
+    """A model, a trial space and a method. It answers `solve` as a full model does.
+
+    With no further argument this is the method of Abgrall, Amsallem and Crisovan: Huber
+    minimisation over the span, at every step, on every cell. `jaxrom.train` builds a far faster
+    and more accurate one.
+
+    Args:
+        model: the full model.
+        space: a `Dictionary`, `LocalDictionary`, `AlignedDictionary` or `Pod`.
+        method: the minimiser; None keeps the interpolated coefficients.
+        constraint: "span", "affine" or "convex". By default "span", or "affine" if aligned.
+        ridge: adds `ridge * sum(q**2)` to the objective.
+        window: the steps that share one coefficient vector; "all" for the whole run.
+        fit_on: the fields whose residual is minimised; by default all, each scaled by its size.
+        per_field: give each field its own coefficients.
+        interpolation: how the start is interpolated: "linear", "cubic" or "polynomial".
+        linearise: linearise the residual once, at the start, instead of iterating.
+    """
+
+    model: AbstractModel
+    space: AbstractSpace
+    formulation: Formulation
+    weights: Weights
+    scales: Float[Array, " fields"]
+    trained_range: Float[Array, "2 d"]
+    rows: Rows | None
+    check_rows: Rows | None
+    error_model: ErrorModel | None
+    report: Report | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        space: AbstractSpace,
+        method: AbstractMethod | None = _HUBER,
+        constraint: Constraint | None = None,
+        *,
+        ridge: float = 0.0,
+        window: int | Literal["all"] = 1,
+        fit_on: str | Sequence[str] | None = None,
+        per_field: bool = False,
+        interpolation: Scheme = "linear",
+        linearise: bool = False,
+    ) -> None:
+        _check_pair(model, space)
+        constraint = constraint or ("span" if space.linear else "affine")
+        check_options(_HUBER if method is None else method, constraint, ridge)
+        longest = max(model.steps, 1)
+        window = longest if window == "all" else min(require_count("window", window), longest)
+        names = model.fields if fit_on is None else [fit_on] if isinstance(fit_on, str) else fit_on
+        for name in names or [None]:  # type: ignore[list-item]
+            require_choice("fit_on", name, model.fields)
+        fitted = tuple(index for index, name in enumerate(model.fields) if name in names)
+        self.model, self.space = model, space
+        self.formulation = Formulation(
+            method, constraint, ridge, window if method else longest, fitted, per_field, linearise
+        )
+        _check_combination(model, space, self.formulation)
+        linear = interpolation == "linear"
+        self.weights = space.weights if linear else Weights.fit(space.parameters, interpolation)
+        self.scales = space.scales
+        self.trained_range = jnp.stack([space.parameters.min(axis=0), space.parameters.max(axis=0)])
+        self.rows = self.check_rows = self.error_model = self.report = None
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.model.parameters
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return self.model.fields
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.model.shape
+
+    @property
+    def grid(self) -> Grid | None:
+        return self.model.grid
+
+    @property
+    def steps(self) -> int:
+        return self.model.steps
+
+    @property
+    def final_time(self) -> float:
+        return self.model.final_time
+
+    @property
+    def members(self) -> Float[Array, "members d"]:
+        """The parameters at which the full model was solved."""
+        return self.space.parameters
+
+    def time_of(self, step: Any) -> Array:
+        return self.model.time_of(step)
+
+    def step_of(self, time: Any) -> Array:
+        return self.model.step_of(time)
+
+    def _covers(self, times: Any) -> Any:
+        return self.model._covers(times)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the ROM to one file, atomically. `jaxrom.load` reads it."""
+        write(self, path)
+
+    def astype(self, dtype: Any) -> "Rom":
+        """The same ROM in another floating type, such as float32 for a GPU."""
+        return cast(self, dtype)
+
+    def _trial(self, mu: Array, rows: Rows | None = None) -> Trial:
+        return Trial(self.model, self.space.near(mu), self.scales, mu, bool(rows and rows.stored))
+
+    def _start(self, trial: Trial) -> Array:
+        start = trial.space.start(self.weights(trial.mu))
+        if self.formulation.constraint == "convex":
+            start = make_feasible(start, "convex")
+        return jnp.tile(start, (len(self.fields), 1)) if self.formulation.per_field else start
+
+    def _coefficients(self, mu: Array) -> tuple[Array, Array]:
+        formulation = self.formulation
+        if formulation.method is not None and not formulation.method.quadratic:
+            mu = _off_members(mu, self.members, self.trained_range)
+        trial = self._trial(mu, self.rows)
+        start = self._start(trial)
+        if formulation.method is not None and self.rows is None:
+            rows = formulation.window * math.prod(self.space.shape)
+            size = 12.0 * rows * start.size * self.dtype.itemsize
+            require_memory(size, "A window's residual", "Use hyper_reduce or a shorter window")
+        return formulation.coefficients(trial, self.rows, start)
+
+    def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
+        formulation, trial = self.formulation, self._trial(mu)
+        table, status = self._coefficients(mu)
+        indicator = estimate = None
+        if self.check_rows is not None:
+            checked = self._trial(mu, self.check_rows)
+            indicator = sampled_residual(checked, formulation, table, self.check_rows)
+            status = first_failure(status, flag(~jnp.isfinite(indicator), Status.NON_FINITE))
+        elif formulation.method is not None:
+            indicator, fault = whole_residual(trial, formulation, table)
+            # A NaN in the run is the effect of a failed fit, and any other fault is its cause.
+            cause = jnp.where(fault == Status.NON_FINITE.value, 0, fault)
+            status = first_failure(cause, status, fault)
+        if self.error_model is not None:
+            estimate = self.error_model(indicator, mu)
+
+        def state_at(step: Any, stored: bool) -> tuple[Array, Array]:
+            state = trial.space.present(formulation.at(table, step), step, cells, stored)
+            return state, self.model.health(state, mu)
+
+        state, health = state_at(self.steps, True)
+        states = None
+        if steps is not None:
+            states, healths = jax.lax.map(lambda step: state_at(step, False), steps)
+            health = first_failure(jnp.max(healths), health)
+        slack = 8 * epsilon(mu) * jnp.max(jnp.abs(self.trained_range), axis=0)
+        outside = (mu < self.trained_range[0] - slack) | (mu > self.trained_range[1] + slack)
+        status = first_failure(status, health, flag(jnp.any(outside), Status.OUT_OF_RANGE))
+        return Solution(state, status, states, None, table[-1], indicator, estimate)
+
+    @eqx.filter_jit
+    def _whole_residual(self, mu: Array, cell_weights: Any) -> Array:
+        table, status = self._coefficients(mu)
+        total, fault = whole_residual(self._trial(mu), self.formulation, table, cell_weights)
+        return spoil(total, first_failure(status, fault))
+
+    def full_indicator(self, mu: Any) -> Float[Array, ""]:
+        """The indicator from every row of the residual. It costs more than a full solve."""
+        return self._whole_residual(self.parameters.vector(mu), 1)
+
+    def error_bound(self, mu: Any) -> Float[Array, ""]:
+        """A rigorous bound on the integral of |ROM - full model|, for monotone scalar schemes.
+
+        It is the initial mismatch plus every step's residual, by L1 contraction, and can be a
+        hundred times the error. It is NaN if the solve fails or breaks the CFL limit.
+        """
+        if (reason := self.model.why_not_monotone()) or self.grid is None:
+            raise ValueError(f"No rigorous bound holds, as {reason}. Use sol.error_estimate.")
+        mu, volumes = self.parameters.vector(mu), self.grid.volumes.ravel()
+        table, _ = self._coefficients(mu)
+        final = self._trial(mu).decode(table[-1], self.steps)
+        polish = jnp.sum(jnp.abs(self.solve(mu).state - final).ravel() * volumes)
+        return self._whole_residual(mu, volumes * volumes.size * self.scales[0]) + polish
+
+
+def replace(rom: Rom, **changes: Any) -> Rom:
+    """A copy with some attributes changed, for the training and file layers."""
+    copy = object.__new__(Rom)
+    for name in Rom.__dataclass_fields__:
+        object.__setattr__(copy, name, changes.pop(name, getattr(rom, name)))
+    if changes:
+        raise TypeError(f"A Rom has no {sorted(changes)}.")
+    return copy
+
+
+@jax.custom_jvp
+def _off_members(mu: Array, members: Array, trained_range: Array) -> Array:
+    """The identity, except that derivatives at a member are taken just beside it.
+
+    At a member the residual is zero in every row, so the rows that an L1 fit holds at zero
+    nearby, which decide the derivative, cannot be told from the rest.
+    """
+    return mu
+
+
+@_off_members.defjvp
+def _off_members_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    mu, members, (lower, upper) = primals[0], *jax.lax.stop_gradient(primals[1:])
+    nudge = 1e-6 * (upper - lower)
+    on_member = jnp.any(jnp.all(jnp.abs(members - mu) <= nudge / 2, axis=1))
+    return mu + on_member * jnp.where(mu + nudge <= upper, nudge, -nudge), tangents[0]
+
+
+def _check_pair(model: Any, space: Any) -> None:
+    if not isinstance(model, AbstractModel) or not isinstance(space, AbstractSpace):
+        raise TypeError(
+            "Rom takes a full model, then a space such as Dictionary.sample(model, members). "
+            "For one call that chooses everything, use jaxrom.train(model, members)."
+        )
+    wanted = ((len(model.fields), *model.shape), model.steps, model.parameters.size)
+    if (found := (space.shape, space.last_step, space.parameters.shape[1])) != wanted:
+        raise ValueError(
+            f"The space is for another model: its (state shape, steps, parameters) are {found}, "
+            f"the model's {wanted}. Sample it from this model."
+        )
+
+
+def _check_combination(model: AbstractModel, space: AbstractSpace, chosen: Formulation) -> None:
+    pod = isinstance(space, Pod)
+    refusals = {
+        "AlignedDictionary with constraint='span': positions are averaged, so the weights must "
+        "sum to 1. Use 'affine' or 'convex'": not space.linear and chosen.constraint == "span",
+        "AlignedDictionary with per_field: all fields share one map. Leave per_field "
+        "out": not space.linear and chosen.per_field,
+        "Pod with a constraint: modes are not states to average. Use "
+        "'span'": pod and chosen.constraint != "span",
+        "Pod with a window, or without a method: modes do not move, so neither would the state. "
+        "Use a method and window=1": pod and chosen.window > 1,
+        "per_field with fit_on: a field that is not fitted would have no coefficients. Leave one "
+        "out": chosen.per_field and len(chosen.fitted) < len(model.fields),
+    }
+    for message, applies in refusals.items():
+        if applies:
+            raise ValueError(f"Cannot combine {message}.")

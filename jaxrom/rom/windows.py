@@ -1,0 +1,144 @@
+"""Find the coefficients, one window of steps after another."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxrom.core.arrays import dot
+from jaxrom.core.status import first_failure
+from jaxrom.minimisers.least_squares import Galerkin
+from jaxrom.minimisers.method import AbstractMethod
+from jaxrom.minimisers.minimize import Fit, minimize
+from jaxrom.rom.residuals import Trial
+from jaxrom.rom.rows import Rows
+
+Vector = Callable[[Array], Array]
+
+
+class Formulation(eqx.Module):
+    """How the coefficients are fitted; see `Rom` for each setting."""
+
+    method: AbstractMethod | None
+    constraint: str = eqx.field(static=True)
+    ridge: float = eqx.field(static=True)
+    window: int = eqx.field(static=True)
+    fitted: tuple[int, ...] = eqx.field(static=True)
+    per_field: bool = eqx.field(static=True)
+    linearise: bool = eqx.field(static=True)
+
+    def windows(self, steps: int) -> int:
+        """The number of windows in a run."""
+        return max(-(-steps // self.window), 1)
+
+    def at(self, table: Array, step: Any) -> Array:
+        """The coefficients at a step, from a table with the initial ones and one per window."""
+        return table[jnp.ceil(step / self.window).astype(jnp.int32)]
+
+    def _weighted(self, values: Array, weights: Any) -> Array:
+        """The fitted fields of (..., fields, rows), with quadrature weights, as a vector."""
+        if len(self.fitted) < values.shape[-2]:
+            values = values[..., self.fitted, :]
+        if weights is not None:
+            squares = self.method is not None and self.method.quadratic
+            values *= (jnp.sqrt(weights) if squares else weights)[..., None, :]
+        return values.ravel()
+
+    def _fit(self, residual: Vector, values: Vector, start: Array, linear: bool) -> Fit:
+        method = self.method
+        if isinstance(method, Galerkin):
+            basis = jax.jacfwd(values)(start).reshape(-1, start.size)
+            method = dataclasses.replace(method, basis=basis)
+        if self.linearise and not linear:
+            slopes, offset = jax.jacfwd(lambda q: (residual(q),) * 2, has_aux=True)(start)
+
+            def residual(q: Array) -> Array:
+                return offset + dot(slopes.reshape(-1, q.size), (q - start).ravel())
+
+        return minimize(
+            lambda q, _: residual(q),
+            start,
+            method=method,
+            constraint=self.constraint,  # type: ignore[arg-type]
+            ridge=self.ridge,
+            linear=linear or self.linearise,
+        )
+
+    def _joint(
+        self, trial: Trial, rows: Rows | None, index: Any, start: Array, before: Array | None
+    ) -> tuple[Vector, Vector]:
+        """A window's joint rows, and the trial values there."""
+        step, cells, weights = index * self.window, None, None
+        if rows is not None:
+            cells = trial.placed(rows, start, step, rows.joint_cells[index])
+            weights = rows.joint_weights[index]
+        return (
+            lambda q: self._weighted(trial.joint(q, before, step, cells), weights),
+            lambda q: self._weighted(trial.values(q, step, cells), weights),
+        )
+
+    def _steps(
+        self, trial: Trial, rows: Rows | None, index: Any, start: Array, before: Array | None
+    ) -> tuple[Vector, Vector]:
+        """A window's step rows, from `before` or from q itself, and the trial values there."""
+        if rows is None:
+            last = max(trial.model.steps - 1, 0)
+            steps = index * self.window + jnp.arange(self.window, dtype=jnp.int32)
+            weights = (steps <= last).astype(start.dtype)[:, None]
+            steps, cells = jnp.minimum(steps, last), None
+        else:
+            steps, weights = rows.steps[index], rows.weights[index]
+            cells = jax.vmap(lambda n, at: trial.placed(rows, start, n, at))(steps, rows.cells[index])
+
+        def stacked(term: Callable) -> Array:
+            vector = self._weighted(jax.vmap(term)(steps, cells), weights)
+            return vector if rows is None or rows.projector is None else dot(rows.projector, vector)
+
+        return (
+            lambda q: stacked(lambda n, at: trial.step(q, q if before is None else before, n, at)),
+            lambda q: stacked(lambda n, at: trial.values(q, trial.after(n), at)),
+        )
+
+    def coefficients(
+        self, trial: Trial, rows: Rows | None, start: Array
+    ) -> tuple[Float[Array, "windows_plus_1 *groups k"], Int[Array, ""]]:
+        """The table of coefficients, from the interpolated `start`, and a status."""
+        model, count = trial.model, self.windows(trial.model.steps)
+        if self.method is None:
+            return jnp.broadcast_to(start, (count + 1, *start.shape)), jnp.int32(0)
+        if model.steady:
+            fit = self._fit(*self._steps(trial, rows, 0, start, None), start, False)
+            return fit.value[None], fit.status
+
+        def one_step(before: Array, index: Any) -> Fit:
+            linear = trial.space.linear and model.explicit
+            return self._fit(*self._steps(trial, rows, index, before, before), before, linear)
+
+        def many_steps(before: Array | None, index: Any) -> Fit:
+            joint = self._joint(trial, rows, index, start, before)
+            steps = self._steps(trial, rows, index, start, None)
+            return self._fit(*map(_joined, joint, steps), start, False)  # type: ignore[call-arg, arg-type]
+
+        if self.window > 1 and count == 1:
+            fit = many_steps(None, 0)
+            return jnp.stack([fit.value] * 2), fit.status
+
+        @jax.checkpoint  # Reverse mode keeps only the coefficients, not cells x steps.
+        def march(carry: tuple, index: Array) -> tuple[tuple, Array]:
+            fit = (one_step if self.window == 1 else many_steps)(carry[0], index)
+            return (fit.value, first_failure(carry[1], fit.status)), fit.value
+
+        first = (start, jnp.int32(0))
+        if self.window == 1:
+            fit = self._fit(*self._joint(trial, rows, 0, start, None), start, trial.space.linear)
+            first = (fit.value, fit.status)
+        (_, status), table = jax.lax.scan(march, first, jnp.arange(count, dtype=jnp.int32))
+        return jnp.concatenate([first[0][None] if self.window == 1 else table[:1], table]), status
+
+
+def _joined(first: Vector, second: Vector) -> Vector:
+    return lambda q: jnp.concatenate([first(q), second(q)])

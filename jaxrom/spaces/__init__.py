@@ -1,0 +1,1 @@
+"""Trial spaces: coefficients to states, at all cells or at some."""

@@ -1,0 +1,55 @@
+"""Run the full model at the members' parameters and keep some of its instants."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.checks import require_memory
+from jaxrom.core.parallel import map_points
+from jaxrom.core.status import Status
+from jaxrom.models.solver import AbstractSolver
+
+
+def _states(shared: tuple[AbstractSolver, Array | None], mu: Array) -> tuple[Array, Array]:
+    model, times = shared
+    solution = model.solve(mu, times=times)
+    return solution.state[None] if solution.states is None else solution.states, solution.status
+
+
+def require_room(model: AbstractSolver, members: int, instants: int) -> None:
+    """Refuse snapshots that will not fit, counting the copies made while they are arranged."""
+    values = float(members) * instants * len(model.fields) * math.prod(model.shape)
+    require_memory(
+        max(3 * values * model.dtype.itemsize, np.inf if values >= 2**31 else 0),
+        f"Keeping {members} members at {instants} instants",
+        "Use fewer members, cells or instants (stride= in Dictionary.sample, frames= in train)",
+    )
+
+
+def collect(
+    model: AbstractSolver,
+    points: Float[Array, "members d"],
+    steps: Sequence[int],
+    *,
+    progress: bool | None = None,
+    store: Any = None,
+) -> Float[Array, "instants members fields *cells"]:
+    """The states after `steps`. No solve holds more than those instants."""
+    if not np.all(np.isfinite(points)):
+        raise ValueError("A member's parameter is NaN or infinite; give finite values.")
+    require_room(model, len(points), len(steps))
+    times = None if model.steady else model.time_of(np.asarray(steps))
+    states, status = map_points(
+        _states, (model, times), points, 1, what="full solves", progress=progress, store=store
+    )
+    if status.any():
+        failed = np.flatnonzero(status)[0]
+        raise RuntimeError(
+            f"The full model failed at {np.asarray(points[failed]).tolist()}: "
+            f"{Status(status[failed]).message}."
+        )
+    return jnp.asarray(states.swapaxes(0, 1))

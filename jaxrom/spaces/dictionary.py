@@ -1,0 +1,146 @@
+"""The dictionary: solutions of the full model, kept as they are."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxrom.core.arrays import magnitude, real, take
+from jaxrom.core.checks import require_count, require_positive
+from jaxrom.models.solver import AbstractSolver
+from jaxrom.spaces.collect import collect
+from jaxrom.spaces.space import AbstractSpace, combine
+from jaxrom.spaces.weights import Weights
+
+
+class Dictionary(AbstractSpace):
+    """States of the full model at several parameters. Build one with `Dictionary.sample`.
+
+    Attributes:
+        snapshots: (instants, members, fields, *cells).
+        parameters: one row per member.
+        steps: the time step of each instant. Steps in between are interpolated.
+    """
+
+    snapshots: Float[Array, "instants members fields *cells"]
+    parameters: Float[Array, "members d"]
+    weights: Weights
+    steps: tuple[int, ...] = eqx.field(static=True)
+
+    def __init__(self, snapshots: Any, parameters: Any, steps: Sequence[int]) -> None:
+        self.snapshots, self.parameters = real(snapshots), real(parameters)
+        self.steps = tuple(int(step) for step in steps)
+        counts = (len(self.steps), len(self.parameters))
+        if 0 in counts or self.snapshots.ndim < 4 or self.snapshots.shape[:2] != counts:
+            raise ValueError(
+                f"A dictionary needs at least one member, and snapshots of shape {counts} + "
+                f"(fields, *cells); got {self.snapshots.shape}. Try Dictionary.sample."
+            )
+        self.weights = Weights.fit(self.parameters, "linear")
+
+    @classmethod
+    def sample(
+        cls, model: AbstractSolver, members: Any, *, stride: int = 1, progress: bool | None = None
+    ) -> "Dictionary":
+        """Solve the model at each of `members`, keeping every `stride`-th step and the last."""
+        steps = sorted({*range(0, model.steps, require_count("stride", stride)), model.steps})
+        points = model.parameters.table(members)
+        return cls(collect(model, points, steps, progress=progress), points, tuple(steps))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.snapshots.shape[2:]
+
+    @property
+    def last_step(self) -> int:
+        return self.steps[-1]
+
+    @property
+    def scales(self) -> Array:
+        some = self.snapshots[:: -max(len(self.steps) // 8, 1)]
+        scales = jnp.mean(magnitude(some), axis=(0, 1, *range(3, some.ndim)))
+        return jnp.where(scales > 0, scales, 1)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every time step is kept."""
+        return len(self.steps) == self.last_step + 1
+
+    def select(self, members: Any) -> "Dictionary":
+        """The dictionary of some members, by index."""
+        index = np.asarray(members)
+        return Dictionary(self.snapshots[:, index], self.parameters[index], self.steps)
+
+    def perturbed(self, size: float = 1e-12, seed: int = 0) -> "Dictionary":
+        """The paper's remedy for low rank: uniform noise, `size` times each field's range."""
+        axes = (0, 1, *range(3, self.snapshots.ndim))
+        spread = require_positive("size", size) * jnp.ptp(self.snapshots, axes, keepdims=True)
+        noise = jax.random.uniform(jax.random.key(seed), self.snapshots.shape, spread.dtype, -1, 1)
+        return Dictionary(self.snapshots + spread * noise, self.parameters, self.steps)
+
+    def around(self, step: Any, stored: bool) -> list[tuple[Int[Array, ""], Array, Any]]:
+        """The one or two kept instants that make up a step: slot, step and weight of each."""
+        step = jnp.asarray(step)
+        if self.complete and jnp.issubdtype(step.dtype, jnp.integer):
+            return [(step, step, 1)]
+        steps = jnp.asarray(self.steps, jnp.int32)
+        slot = jnp.sum(steps <= step, dtype=jnp.int32) - 1
+        if stored:
+            return [(slot, step, 1)]
+        later = jnp.minimum(slot + 1, len(steps) - 1)
+        share = (step - steps[slot]) / jnp.maximum(steps[later] - steps[slot], 1)
+        share = share.astype(self.snapshots.dtype)
+        return [(slot, steps[slot], 1 - share), (later, steps[later], share)]
+
+    def read(self, slot: Array, member: Any, cells: Array) -> Float[Array, "fields *index"]:
+        """One member's values at one instant, without copying the rest of that instant."""
+        count, fields, size = self.snapshots.shape[1], self.shape[0], math.prod(self.shape[1:])
+        first = (slot * count + member) * fields + jnp.arange(fields, dtype=jnp.int32)
+        return take(self.snapshots.ravel(), first.reshape(-1, *[1] * cells.ndim) * size + cells)
+
+    def columns(
+        self, step: Any, cells: Array | None, stored: bool, members: Array | None = None
+    ) -> Float[Array, "k fields *index"]:
+        """All members, or some, at a step."""
+        index = jnp.arange(len(self.parameters), dtype=jnp.int32) if members is None else members
+
+        def at(slot: Array) -> Array:
+            if cells is not None:
+                return jax.vmap(lambda member: self.read(slot, member, cells))(index)
+            return self.snapshots[slot] if members is None else self.snapshots[slot, members]
+
+        return sum(weight * at(slot) for slot, _, weight in self.around(step, stored))  # type: ignore[return-value]
+
+    def decode(self, q: Array, step: Any, cells: Array | None = None, stored: bool = False) -> Array:
+        return combine(q, self.columns(step, cells, stored))
+
+
+class AbstractView(AbstractSpace):
+    """A space that is built on a dictionary."""
+
+    dictionary: eqx.AbstractVar[Dictionary]
+
+    @property
+    def parameters(self) -> Array:
+        return self.dictionary.parameters
+
+    @property
+    def weights(self) -> Weights:
+        return self.dictionary.weights
+
+    @property
+    def scales(self) -> Array:
+        return self.dictionary.scales
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.dictionary.shape
+
+    @property
+    def last_step(self) -> int:
+        return self.dictionary.last_step

@@ -1,0 +1,61 @@
+"""What a trial space provides."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrom.spaces.weights import Weights
+
+
+class AbstractSpace(eqx.Module):
+    """A map from coefficients to a state at a time step.
+
+    Attributes:
+        parameters: the points at which the full model was solved, one row each.
+        weights: linear interpolation between those points.
+        scales: the typical magnitude of each field.
+        shape: (fields, *cells).
+        last_step: the final time step; 0 for a steady problem.
+    """
+
+    parameters: eqx.AbstractVar[Float[Array, "members d"]]
+    weights: eqx.AbstractVar[Weights]
+    shape: eqx.AbstractVar[tuple[int, ...]]
+    scales: eqx.AbstractVar[Float[Array, " fields"]]
+    last_step: eqx.AbstractVar[int]
+    linear: ClassVar[bool] = True
+
+    @abc.abstractmethod
+    def decode(
+        self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
+    ) -> Float[Array, "fields *cells"]:
+        """The state at all cells, or at flat `cells` of any shape.
+
+        `q` is (k,), or (fields, k) for one expansion per field. `stored` promises that the
+        members were kept at this step, which saves interpolating in time.
+        """
+
+    def present(self, q: Array, step: Any, cells: Array | None, stored: bool) -> Array:
+        """The state that the user gets."""
+        return self.decode(q, step, cells, stored)
+
+    def start(self, weights: Float[Array, " members"]) -> Float[Array, " k"]:
+        """The coefficients that stand for a weighted sum of the members."""
+        return weights
+
+    def near(self, mu: Array) -> "AbstractSpace":
+        """The space to use at a parameter."""
+        return self
+
+    def follow(self, q: Array, step: Any, cells: Array) -> Array:
+        """Where cells that were chosen for the members' mean lie for these coefficients."""
+        return cells
+
+
+def combine(q: Array, columns: Float[Array, "k fields *cells"]) -> Float[Array, "fields *cells"]:
+    """A weighted sum over the first axis, with shared or per-field weights."""
+    weights = q.T.reshape(*q.T.shape, *[1] * (columns.ndim - q.ndim))
+    return jnp.sum(weights * columns, axis=0)

@@ -1,0 +1,1 @@
+"""Sweeps, sensitivities and calibration, for ROMs and full models alike."""

@@ -1,0 +1,1 @@
+"""Offline: snapshots, alignment, row selection, greedy search."""

@@ -1,0 +1,62 @@
+"""Learn an aligned space from a dictionary's snapshots alone."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrom.core.arrays import real
+from jaxrom.core.checks import require_count
+from jaxrom.models.grid import Grid
+from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.maps import FieldMaps, LineMaps
+from jaxrom.spaces.weights import unit_points
+from jaxrom.training.field_alignment import field_knots
+from jaxrom.training.line_alignment import line_knots
+
+FRAMES = 40
+
+
+def frame_steps(steps: int, frames: int) -> list[int]:
+    """Evenly spaced steps, and closer ones at the start, where waves are born."""
+    even = np.linspace(0, steps, min(frames, steps) + 1).round().astype(int).tolist()
+    early = [steps // (frames * 2**halving) for halving in range(1, 5)]
+    return sorted({*even, *early})
+
+
+def align(dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES) -> AlignedDictionary:
+    """Find the maps that bring the members' waves into line.
+
+    Args:
+        dictionary: the members.
+        grid: their grid, usually `model.grid`; it tells which axes are periodic.
+        frames: the number of time intervals; within one the maps move at constant speed.
+    """
+    if not isinstance(grid, Grid) or grid.shape != dictionary.shape[1:]:
+        raise ValueError(
+            f"Alignment needs the Cartesian Grid of the snapshots, of shape {dictionary.shape[1:]}; "
+            "on other meshes use the plain dictionary."
+        )
+    wanted = frame_steps(dictionary.last_step, require_count("frames", frames))
+    steps = np.asarray(dictionary.steps)
+    return align_at(dictionary, grid, np.unique(np.abs(steps[:, None] - wanted).argmin(axis=0)))
+
+
+def align_at(dictionary: Dictionary, grid: Grid, slots: Sequence[int], bend: Any = 0.0) -> AlignedDictionary:
+    """Align at the kept instants with these indices."""
+    # Sorted, distinct members make the result independent of their order and of repeats.
+    points, first, back = np.unique(
+        np.asarray(dictionary.parameters), axis=0, return_index=True, return_inverse=True
+    )
+    values = np.asarray(dictionary.snapshots)[np.ix_(slots, first)].astype(float)
+    axes = (0, 1, *range(3, values.ndim))
+    spread = np.ptp(values, axis=axes, keepdims=True)
+    spread += 1e-4 * np.abs(values.max(axis=axes, keepdims=True))
+    values -= values.mean(axis=axes, keepdims=True)
+    values /= np.where(spread > 0, spread, 1)
+    unit = unit_points(points, bend)[0]
+    line = len(grid.shape) == 1
+    knots = line_knots(values, unit, *grid.periodic) if line else field_knots(values, unit, grid.periodic)
+    maps = (LineMaps if line else FieldMaps)(real(knots[:, :, back.ravel()]), grid.shape, grid.periodic)
+    return AlignedDictionary(dictionary, maps, tuple(dictionary.steps[slot] for slot in slots))
