@@ -15,6 +15,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from jaxrom.core.checkpoints import Checkpoints
 from jaxrom.core.checks import require_memory
 
 
@@ -49,16 +50,19 @@ def _run_chunk(function: Callable, static: tuple, mesh: Mesh | None, arrays: lis
     )
 
 
-def _prepare(function: Callable, shared: Any, example: np.ndarray) -> tuple[Callable, Any]:
-    """The compiled program for chunks shaped like `example`, and the shapes that it returns."""
+def _prepare(
+    function: Callable, shared: Any, example: np.ndarray, checkpoint: str | os.PathLike | None
+) -> tuple[Callable, Any, Checkpoints | None]:
+    """The program for chunks shaped like `example`, its results' shapes, and its checkpoints."""
     leaves, structure = jax.tree.flatten(shared)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = (tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
     mesh = _mesh() if jax.local_device_count() > 1 else None
     if mesh is not None:
         arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
-    compiled = _run_chunk.lower(function, static, mesh, arrays, example).compile()
-    return functools.partial(compiled, arrays), compiled.out_info
+    lowered = _run_chunk.lower(function, static, mesh, arrays, example)
+    store = None if checkpoint is None else Checkpoints(checkpoint, lowered.as_text(), arrays)
+    return functools.partial(lowered.compile(), arrays), lowered.out_info, store
 
 
 def worker_count() -> int:
@@ -99,7 +103,7 @@ def map_points(
     *,
     what: str = "",
     progress: bool | None = False,
-    store: Any = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Any:
     """`function(shared, point)` for every point, stacked as NumPy arrays on every process.
 
@@ -111,7 +115,7 @@ def map_points(
             uses the same compiled program.
         what: the progress bar's label.
         progress: whether to show it.
-        store: keeps finished work, with `load(points)` and `save(points, arrays)`.
+        checkpoint: a folder that keeps finished chunks, for a later call to resume from.
     """
     points = np.asarray(points)
     size = chunk * jax.local_device_count()
@@ -119,7 +123,7 @@ def map_points(
     def padded(batch: np.ndarray) -> np.ndarray:
         return batch[np.minimum(np.arange(size), len(batch) - 1)]
 
-    run, shapes = _prepare(function, shared, padded(points))
+    run, shapes, store = _prepare(function, shared, padded(points), checkpoint)
     blank, structure = jax.tree.flatten(shapes)
     total = sum(float(np.prod(leaf.shape[1:])) * leaf.dtype.itemsize for leaf in blank) * len(points)
     require_memory(total, f"Keeping {len(points)} results", "Keep a smaller output, or fewer points")

@@ -25,6 +25,7 @@ from jaxrom.models.pointwise import as_fields, over_points
 MODE=[1]
 def B(x,i):
     return x/jax.lax.optimization_barrier(jnp.ones((),x.dtype)) if MODE[0]>>i&1 else x
+
 def middle(w: Array, like: Array) -> Array:
     """The middle of each stencil, of the same size as `like`."""
     for axis, (have, want) in enumerate(zip(w.shape, like.shape, strict=True)):

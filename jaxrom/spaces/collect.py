@@ -1,8 +1,8 @@
 """Run the full model at the members' parameters and keep some of its instants."""
 
 import math
+import os
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,7 @@ def collect(
     steps: Sequence[int],
     *,
     progress: bool | None = None,
-    store: Any = None,
+    checkpoint: str | os.PathLike | None = None,
 ) -> Float[Array, "instants members fields *cells"]:
     """The states after `steps`. No solve holds more than those instants."""
     if not np.all(np.isfinite(points)):
@@ -44,7 +44,7 @@ def collect(
     require_room(model, len(points), len(steps))
     times = None if model.steady else model.time_of(np.asarray(steps))
     states, status = map_points(
-        _states, (model, times), points, 1, what="full solves", progress=progress, store=store
+        _states, (model, times), points, 1, what="full solves", progress=progress, checkpoint=checkpoint
     )
     if status.any():
         failed = np.flatnonzero(status)[0]

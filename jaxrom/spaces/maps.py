@@ -7,6 +7,7 @@ each member's flow, at the next frame; in between they move at constant speed.
 import abc
 import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -17,6 +18,8 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, take
 from jaxrom.spaces.space import combine
+
+Locate = Callable[[Array], list[Array]]  # One array of positions per axis.
 
 
 def corners(
@@ -52,12 +55,10 @@ class AbstractMaps(eqx.Module):
     periodic: eqx.AbstractVar[tuple[bool, ...]]
 
     @abc.abstractmethod
-    def pull_back(
-        self, q: Array, now: Array, then: Array, cells: Array | None
-    ) -> list[Float[Array, "members *index"]]:
-        """Where, along each axis, each member holds what the trial state has at `cells`.
+    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
+        """A function from a member's knots to where it holds what the trial state has at `cells`.
 
-        The trial state is laid out by the knots `now`, and the members by the knots `then`.
+        The trial state is laid out by the knots `now` of all members.
         """
 
     @abc.abstractmethod
@@ -72,10 +73,13 @@ def _bracket(knots: Array, x: Array) -> tuple[Array, Array]:
     the inverse map is monotone for any coefficients: a fold is simply stepped over.
     """
     last = len(knots) - 1
-    index = jnp.zeros(x.shape, jnp.int32)
-    for power in reversed(range((last - 1).bit_length())):
-        probe = jnp.minimum(index + 2**power, last - 1)
-        index = jnp.where(take(knots, probe) <= x, probe, index)
+
+    def halve(index: Array, stride: Array) -> tuple[Array, None]:
+        probe = jnp.minimum(index + stride, last - 1)
+        return jnp.where(take(jax.lax.stop_gradient(knots), probe) <= x, probe, index), None
+
+    strides = 2 ** np.arange((last - 1).bit_length(), dtype=np.int32)[::-1]
+    index, _ = jax.lax.scan(halve, jnp.zeros(x.shape, jnp.int32), strides)
     low, high = take(knots, index), take(knots, index + 1)
     return index, (x - low) / jnp.where(high > low, high - low, 1)
 
@@ -98,9 +102,9 @@ class LineMaps(AbstractMaps):
             x -= self.shape[0] * jnp.floor((x - knots[0]) / self.shape[0])
         return _bracket(knots, x)
 
-    def pull_back(self, q: Array, now: Array, then: Array, cells: Array | None) -> list[Array]:
-        cells = jnp.arange(self.shape[0]) if cells is None else cells
-        return [_between(then, *self._invert(combine(q, now), cells))]
+    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
+        found = self._invert(combine(q, now), jnp.arange(self.shape[0]) if cells is None else cells)
+        return lambda knots: [_between(knots, *found)]
 
     def push_forward(self, q: Array, now: Array, cells: Array) -> list[Array]:
         return [_between(combine(q, now), *self._invert(jnp.mean(now, axis=0), cells))]
@@ -154,25 +158,27 @@ class FieldMaps(AbstractMaps):
     def _cells(self, cells: Array) -> Array:
         return jnp.stack(jnp.unravel_index(cells, self.shape)).astype(self.knots.dtype)
 
-    def pull_back(self, q: Array, now: Array, then: Array, cells: Array | None) -> list[Array]:
+    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
         shift = combine(q, now)
         spacing = [(n - 1) / (m - 1) for m, n in zip(self._nodes, self.shape, strict=True)]
-
-        def offsets(nodes: Array) -> Array:
-            index = jnp.unravel_index(nodes, self._nodes)
-            x = jnp.stack([i.astype(shift.dtype) * h for i, h in zip(index, spacing, strict=True)])
-            return self._at(then - shift, self._invert(shift, x))
-
         if cells is None:
-            found = offsets(jnp.arange(math.prod(self._nodes)).reshape(self._nodes))
-            found = along_axes(found, list(map(hats, self._nodes, self.shape)))
             x = jnp.indices(self.shape, dtype=shift.dtype)
+            nodes = jnp.arange(math.prod(self._nodes)).reshape(self._nodes)
         else:
             x = self._cells(cells)
             scaled = [along / h for along, h in zip(x, spacing, strict=True)]
-            nodes, shares = zip(*corners(scaled, self._nodes, (False,) * len(x)), strict=True)
-            found = jnp.sum(offsets(jnp.stack(nodes)) * jnp.stack(shares), axis=2)
-        return [along + found[:, axis] for axis, along in enumerate(x)]
+            around = corners(scaled, self._nodes, (False,) * len(x))
+            nodes, shares = (jnp.stack(part) for part in zip(*around, strict=True))
+        index = zip(jnp.unravel_index(nodes, self._nodes), spacing, strict=True)
+        reference = self._invert(shift, jnp.stack([i.astype(x.dtype) * h for i, h in index]))
+
+        def locate(knots: Array) -> list[Array]:
+            offsets = self._at(knots - shift, reference)
+            if cells is None:
+                return list(x + along_axes(offsets, list(map(hats, self._nodes, self.shape))))
+            return list(x + jnp.sum(offsets * shares, axis=1))
+
+        return locate
 
     def push_forward(self, q: Array, now: Array, cells: Array) -> list[Array]:
         reference = self._invert(jnp.mean(now, axis=0), self._cells(cells))

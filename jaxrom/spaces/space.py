@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrom.core.arrays import dot
 from jaxrom.spaces.weights import Weights
 
 
@@ -57,5 +58,7 @@ class AbstractSpace(eqx.Module):
 
 def combine(q: Array, columns: Float[Array, "k fields *cells"]) -> Float[Array, "fields *cells"]:
     """A weighted sum over the first axis, with shared or per-field weights."""
+    if q.ndim == 1:
+        return dot(q, columns.reshape(len(q), -1)).reshape(columns.shape[1:])
     weights = q.T.reshape(*q.T.shape, *[1] * (columns.ndim - q.ndim))
     return jnp.sum(weights * columns, axis=0)

@@ -25,13 +25,15 @@ def frame_steps(steps: int, frames: int) -> list[int]:
     return sorted({*even, *early})
 
 
-def align(dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES) -> AlignedDictionary:
+def align(dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES, bend: Any = 0.0) -> AlignedDictionary:
     """Find the maps that bring the members' waves into line.
 
     Args:
         dictionary: the members.
         grid: their grid, usually `model.grid`; it tells which axes are periodic.
         frames: the number of time intervals; within one the maps move at constant speed.
+        bend: the maps are made smooth in u (1 + bend) / (1 + bend u), where u is a parameter
+            scaled to [0, 1]. `train` chooses it, and interpolates in the same variable.
     """
     if not isinstance(grid, Grid) or grid.shape != dictionary.shape[1:]:
         raise ValueError(
@@ -40,7 +42,7 @@ def align(dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES) -> Aligne
         )
     wanted = frame_steps(dictionary.last_step, require_count("frames", frames))
     steps = np.asarray(dictionary.steps)
-    return align_at(dictionary, grid, np.unique(np.abs(steps[:, None] - wanted).argmin(axis=0)))
+    return align_at(dictionary, grid, np.unique(np.abs(steps[:, None] - wanted).argmin(axis=0)), bend)
 
 
 def align_at(dictionary: Dictionary, grid: Grid, slots: Sequence[int], bend: Any = 0.0) -> AlignedDictionary:

@@ -14,7 +14,8 @@ from jaxrom.spaces.maps import along_axes, hats, interpolate
 from jaxrom.training.member_graph import spanning_links
 
 _MOST_PIXELS = 128**2
-K = dict(px=4, stiff=.5, floor=1.0, its=16, fine=0.8, near=6.0,p=1,clip=2)
+_PIXELS_PER_NODE = 4
+_ITERATIONS = 16
 
 
 def _ridges(values: np.ndarray, pixels: tuple[int, ...], periodic: tuple[bool, ...]) -> np.ndarray:
@@ -24,8 +25,8 @@ def _ridges(values: np.ndarray, pixels: tuple[int, ...], periodic: tuple[bool, .
     size = np.sqrt(sum(np.sum(np.gradient(values, axis=a + 1) ** 2, axis=1) for a in axes))
     shrink = [hats(m, n) for m, n in zip(pixels, size.shape[1:], strict=True)]
     size = np.asarray(along_axes(real(size), [(h / h.sum(axis=1)[:, None]).T for h in shrink]))
-    nearby = ndimage.gaussian_filter(size, K["near"], mode=modes, axes=axes)
-    return size / (nearby + K["floor"] * size.mean(axis=axes, keepdims=True) + 1e-8)
+    nearby = ndimage.gaussian_filter(size, 6, mode=modes, axes=axes)
+    return size / (nearby + size.mean(axis=axes, keepdims=True) + 1e-8)
 
 
 def _blur(image: Array, width: Array, periodic: tuple[bool, ...]) -> Array:
@@ -64,7 +65,7 @@ def _register(
         moved = interpolate(layers, list(x + along_axes(shift, spread)), periodic)
         warped, slope = moved[0], moved[1:]
         blocks = along_axes(slope[:, None] * slope, gather)
-        stiffness = K["stiff"] * width**K["p"] * jnp.mean(jnp.trace(blocks)) + 1e-9
+        stiffness = width / 2 * jnp.mean(jnp.trace(blocks)) + 1e-9
         pull = along_axes(slope * (warped - target), gather) + stiffness * _tension(shift)
 
         def hessian(v: Array) -> Array:
@@ -72,9 +73,9 @@ def _register(
 
         diagonal = jnp.trace(blocks) + 2 * len(nodes) * stiffness
         step, _ = jax.scipy.sparse.linalg.cg(hessian, free * pull, M=lambda v: v / diagonal, maxiter=25)
-        return shift - jnp.clip(step, -K["clip"] * width, K["clip"] * width), None
+        return shift - jnp.clip(step, -2 * width, 2 * width), None
 
-    widths = real(np.geomspace(max(first.shape) / 12, K["fine"], K["its"]))
+    widths = real(np.geomspace(max(first.shape) / 12, 0.8, _ITERATIONS))
     return jax.lax.scan(gauss_newton, jnp.zeros((len(nodes), *nodes), first.dtype), widths)[0]
 
 
@@ -83,7 +84,7 @@ def field_knots(values: np.ndarray, unit: np.ndarray, periodic: tuple[bool, ...]
     frames, members, _, *shape = values.shape
     coarser = max((np.prod(shape) / _MOST_PIXELS) ** (1 / len(shape)), 1)
     pixels = tuple(max(round(count / coarser), 2) for count in shape)
-    nodes = tuple(max(count // K["px"], 1) + 1 for count in pixels)
+    nodes = tuple(max(count // _PIXELS_PER_NODE, 1) + 1 for count in pixels)
     column = (-1, *[1] * len(shape))
     cells_per_pixel = ((np.array(shape) - 1) / (np.array(pixels) - 1)).reshape(column)
     nodes_per_cell = ((np.array(nodes) - 1) / (np.array(shape) - 1)).reshape(column)

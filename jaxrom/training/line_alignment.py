@@ -7,10 +7,15 @@ from jaxrom.training.member_graph import roughness, spanning_links
 from jaxrom.training.warping import blur, coarse_cell, match, wave_features
 
 _KNOTS = 129
-K = dict(decay=0.05, alpha=300.0, beta=2e-6, its=2, fine=0.7, xdecay=0.002, t_beta=1e-4,pw=.4,lin=2e-5,damp=.04,damp0=.2)
+_FINEST_BLUR = 0.7
+# Weights of the objective, for values scaled to their range and lengths to the domain. They
+# were chosen by a search over eleven scalar laws and systems.
+_POSITION_WEIGHT, _POSITION_DECAY = 300.0, 0.002
+_VALUE_DECAY, _VALUE_SPREAD = 0.05, 2e-5
+_STIFFNESS, _STIFFNESS_IN_TIME = 2e-6, 1e-4
 
 
-def flat(array: np.ndarray) -> np.ndarray:
+def _flat(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1, *array.shape[2:])
 
 
@@ -46,7 +51,7 @@ def _place_knots(values: np.ndarray, x: np.ndarray, periodic: bool) -> np.ndarra
         mean = maps.mean(axis=0)
         fine = np.linspace(mean[0], mean[-1], 2 * cells)
         dense = np.array([np.interp(fine, mean, member) for member in maps])
-        density = _sample(steepness[frame, None], dense[None], periodic).mean(axis=(0, 1, 2)) ** K['pw']
+        density = _sample(steepness[frame, None], dense[None], periodic).mean(axis=(0, 1, 2)) ** 0.4
         density += 0.7 * density.mean() + 1e-12
         density = np.minimum(density, density.sum() / knots.shape[-1])
         total = np.cumsum(density)
@@ -64,6 +69,7 @@ def _refine(
     position_form: np.ndarray,
     stiffness: float,
     reference: np.ndarray,
+    iterations: int,
 ) -> np.ndarray:
     """Levenberg-Marquardt on two quadratic forms across the members, and a stretch penalty.
 
@@ -84,8 +90,8 @@ def _refine(
         return energy, rough, pull
 
     energy, rough, pull = evaluate(x)
-    damping = np.full((batch, 1, 1), K["damp"])
-    for _ in range(round(K["its"])):
+    damping = np.full((batch, 1, 1), 0.04)
+    for _ in range(iterations):
         slope = _sample(slopes, x, periodic)
         gradient = weights * np.sum(rough * slope, axis=2) + pull
         # Upper band storage, with the members fastest, then the knots, then the batch.
@@ -95,7 +101,7 @@ def _refine(
             entry = np.diagonal(value_form, offset)[:, None] * overlap
             entry += np.diagonal(position_form, offset)[:, None]
             if offset == 0:
-                entry += damping * (np.max(value_form) * overlap + K["damp0"])
+                entry += damping * (np.max(value_form) * overlap + 0.2)
             band[members - offset, ..., offset:] = (weights * entry).swapaxes(1, 2)
         links = springs.swapaxes(1, 2)
         band[-1, :, 1:] += links
@@ -117,7 +123,7 @@ def _refine(
 def _widths(cells: int) -> list[float]:
     """Blur widths from the resolution of the first match down to a fraction of a cell."""
     widest = 1.5 * coarse_cell(cells)
-    return list(np.geomspace(widest, K["fine"], 1 + int(np.ceil(np.log(widest / K["fine"]) / np.log(3)))))
+    return list(np.geomspace(widest, _FINEST_BLUR, 1 + int(np.ceil(np.log(widest / _FINEST_BLUR) / np.log(3)))))
 
 
 def _across_members(
@@ -138,12 +144,12 @@ def _across_members(
                 if active[child]:
                     x[frame, child] = np.interp(x[frame, parent], *curves[:, frame, link])
     x = _increasing(x, x[:, root, None], cells, periodic)
-    value_form = roughness(unit, K["decay"], 1)*1.0+K["lin"]*(np.eye(members)-1/members)
-    position_form = K["alpha"] * roughness(unit, K["xdecay"], 1) + 1 / members
+    value_form = roughness(unit, _VALUE_DECAY) + _VALUE_SPREAD * (np.eye(members) - 1 / members)
+    position_form = _POSITION_WEIGHT * roughness(unit, _POSITION_DECAY) + 1 / members
     for width in _widths(cells):
         x = _place_knots(values, x, periodic)
         reference = x.mean(axis=1, keepdims=True)
-        x = _refine(values, x, width, periodic, value_form, position_form, K["beta"], reference)
+        x = _refine(values, x, width, periodic, value_form, position_form, _STIFFNESS, reference, 2)
     return x
 
 
@@ -152,13 +158,13 @@ def _along_time(
 ) -> np.ndarray:
     """Each frame's knots, carried to the next frame by each member's own flow."""
     cells = values.shape[-1]
-    start = flat(x[:-1])
+    start = _flat(x[:-1])
     end = np.array([np.interp(*row) for row in zip(start, *curves, strict=True)])
-    pairs = np.stack([flat(values[:-1]), flat(values[1:])], axis=1)
+    pairs = np.stack([_flat(values[:-1]), _flat(values[1:])], axis=1)
     moved = _increasing(np.stack([start, end], axis=1), start[:, None], cells, periodic)
     difference, pinned = np.array([[1.0, -1], [-1, 1]]), np.diag([1e9, 0.1])
     for width in _widths(cells):
-        moved = _refine(pairs, moved, width, periodic, difference, pinned, K["t_beta"], start[:, None])
+        moved = _refine(pairs, moved, width, periodic, difference, pinned, _STIFFNESS_IN_TIME, start[:, None], 4)
     return np.concatenate([moved[:, 1].reshape(x[:-1].shape), x[-1:]])
 
 
@@ -168,7 +174,7 @@ def line_knots(values: np.ndarray, unit: np.ndarray, periodic: bool) -> np.ndarr
     travel = np.zeros(values.shape[:2])
     if len(values) == 1:
         return np.stack([_across_members(values, features, unit, periodic, travel)] * 2, axis=1)
-    curves = match(flat(features[:-1]), flat(features[1:]), values.shape[-1], periodic, 0.125)
+    curves = match(_flat(features[:-1]), _flat(features[1:]), values.shape[-1], periodic, 0.125)
     if periodic:  # A repeating pattern matches at several shifts; its history tells which is true.
         moves = np.mean(curves[1] - curves[0], axis=1)
         travel[1:] = np.cumsum(moves.reshape(-1, len(unit)), axis=0)

@@ -25,10 +25,10 @@ def spanning_links(unit: np.ndarray, active: np.ndarray) -> tuple[int, list[tupl
     return root, links
 
 
-def roughness(unit: np.ndarray, decay: float, free_degree: int) -> np.ndarray:
+def roughness(unit: np.ndarray, decay: float) -> np.ndarray:
     """The matrix of a quadratic form that is large for values that are hard to interpolate.
 
-    Polynomials up to `free_degree` cost nothing, and each further degree 1 / decay times as much
+    Linear functions cost nothing, and each further degree 1 / decay times as much
     as the one before.
     """
     table, degrees = polynomial_table(unit)
@@ -40,4 +40,4 @@ def roughness(unit: np.ndarray, decay: float, free_degree: int) -> np.ndarray:
         projectors.append(basis @ basis.T)
     bands = np.diff([*projectors, np.eye(len(unit))], axis=0)
     order = np.arange(len(bands))
-    return np.tensordot(np.where(order > free_degree, decay ** (order[-1] - order), 0), bands, 1)
+    return np.tensordot(np.where(order > 1, decay ** (order[-1] - order), 0), bands, 1)

@@ -18,7 +18,7 @@ from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.training.gappy import gappy_rows
 
-INSTANTS = 8
+INSTANTS = 4
 _PROBES = 8
 _UNIFORM_SHARE = 0.15
 
@@ -39,25 +39,21 @@ class _Importance(NamedTuple):
 
 
 @eqx.filter_jit
-def _residual_sizes(rom: Rom, mu: Array, step: Array | None, is_joint: bool) -> Array:
-    """|r| at every reference cell, for interpolated coefficients and for a blend of the members."""
-    trial = rom._trial(mu, rom.rows)
+def _residual_sizes(rom: Rom, mu: Array, step: Array, is_joint: bool, stored: bool) -> Array:
+    """|r| at every reference cell, for the interpolated coefficients."""
+    trial = rom._trial(mu)._replace(stored=stored)
     start = rom._start(trial)
     cells = trial.space.follow(start, step, jnp.arange(math.prod(rom.shape), dtype=jnp.int32))
-
-    def size(q: Array) -> Array:
-        term = trial.joint(q, None, step, None) if is_joint else trial.step(q, q, step, None)
-        return jnp.sum(jnp.abs(term), axis=0)[cells]
-
-    return size(start)
+    term = trial.joint(start, None, step, None) if is_joint else trial.step(start, start, step, None)
+    return jnp.sum(jnp.abs(term), axis=0)[cells]
 
 
-def _importance(rom: Rom, steps: np.ndarray, is_joint: bool) -> _Importance:
+def _importance(rom: Rom, steps: np.ndarray, is_joint: bool, stored: bool) -> _Importance:
     lower, upper = np.asarray(rom.trained_range)
     unit = np.asarray(rom.parameters.unit(rom.parameters.sample(_PROBES)))
     probes = real(lower + unit * (upper - lower))
     sizes = np.array(
-        [[_residual_sizes(rom, mu, jnp.int32(n), is_joint) for mu in probes] for n in steps.ravel()]
+        [[_residual_sizes(rom, mu, jnp.int32(n), is_joint, stored) for mu in probes] for n in steps.ravel()]
     )
     sizes = np.nan_to_num(sizes, posinf=0).astype(float)
     shares = np.mean(sizes / (sizes.sum(axis=-1, keepdims=True) + 1e-300), axis=1)
@@ -138,13 +134,14 @@ def hyper_reduce(
     steps = sampled_steps(rom.steps, window, instants)
     joints = np.arange(0, total, window) if window > 1 else np.zeros(1, int)
     stored = _holds(rom, np.r_[steps.ravel(), steps.ravel() + (not rom.steady), joints])
-    at_steps = _importance(rom, steps, False)
-    initial = _importance(rom, joints[:1], True).density
+    at_steps = _importance(rom, steps, False, stored)
+    initial = _importance(rom, joints[:1], True, stored).density
     at_joints = np.concatenate([initial, at_steps.density[:: steps.shape[1]][1 : len(joints)]])
     if tolerance is not None:
         rows = _rows_for(at_steps, require_positive("tolerance", tolerance))
+    fitted = rom.formulation.method is not None
     if rows is None:
-        rows = max(12, 2 * len(rom.members)) * (1 if steps.shape[1] > 1 else 4)
+        rows = (max(32, 4 * len(rom.members)) if fitted else 12) * (1 if steps.shape[1] > 1 else 2)
     count = min(require_count("rows", rows), at_steps.density.shape[1] // 2)
     spans = np.diff(np.r_[np.arange(0, total, window), total]) / steps.shape[1]
 
@@ -163,4 +160,4 @@ def hyper_reduce(
         )
 
     thin = max(total // (4 * instants), 1) if window == 1 else 1
-    return replace(rom, rows=draw(0), check_rows=draw(1, thin))
+    return replace(rom, rows=draw(0) if fitted else None, check_rows=draw(1, thin))

@@ -8,7 +8,11 @@ from scipy import ndimage
 _COARSE_CELLS = 256
 # Per coarse cell, the gap between matched points grows by these many coarse cells.
 _MOVES = np.array([0, -1, 1, -2, 2])
-K = dict(stretch=0.02, signed=0.03, floor=0.2, reach=0.004, dist=0.05)
+_STRETCH_TOLL = 0.02
+_DISTANCE_TOLL = 0.05
+# A wave's direction counts for little, because a contact can change sign with the parameter.
+_SIGN_WEIGHT = 0.17
+_FAINTEST = 0.2  # Gradients well below this share of the mean are not waves.
 
 
 def coarse_cell(cells: int) -> float:
@@ -39,11 +43,10 @@ def wave_features(states: np.ndarray, periodic: bool) -> np.ndarray:
     high = (low + 1) % cells
     slopes = slopes[..., low] + (points - low) * (slopes[..., high] - slopes[..., low])
     size = np.linalg.norm(slopes, axis=-2, keepdims=True)
-    reach = max(K["reach"] * len(points), 4)
     mode = "wrap" if periodic else "nearest"
-    nearby = blur(ndimage.maximum_filter1d(size, 2 * round(reach) + 1, mode=mode), reach / 2, periodic)
-    scale = nearby + K["floor"] * size.mean(axis=-1, keepdims=True) + 1e-6 / cells
-    return (np.concatenate([K["signed"] ** 0.5 * slopes, size], axis=-2) / scale).astype(np.float32)
+    nearby = blur(ndimage.maximum_filter1d(size, 9, mode=mode), 2, periodic)
+    scale = nearby + _FAINTEST * size.mean(axis=-1, keepdims=True) + 1e-6 / cells
+    return (np.concatenate([_SIGN_WEIGHT * slopes, size], axis=-2) / scale).astype(np.float32)
 
 
 def match(
@@ -61,11 +64,13 @@ def match(
     gaps = np.arange(-widest, widest + 1)
     middles = np.arange(-count // 2, count + count // 2) if periodic else np.arange(count)
     first, second = (np.ascontiguousarray(f.transpose(2, 1, 0)) for f in (first, second))
-    far = (K["dist"]*(1+20*periodic) * ((gaps[:, None] / count - drift / cells + 0.5) % 1 - 0.5) ** 2).astype(np.float32)
+    astray = gaps[:, None] / count - drift / cells
+    far = ((astray + 0.5) % 1 - 0.5) ** 2 if periodic else _DISTANCE_TOLL * astray**2
+    far = far.astype(np.float32)
     total = np.full((len(gaps) + 4, pairs), np.inf, np.float32)
     total[2:-2] = 0
     totals = np.empty((len(middles), *total.shape), np.float32)
-    tolls = (K["stretch"] * _MOVES**2).astype(np.float32)
+    tolls = (_STRETCH_TOLL * _MOVES**2).astype(np.float32)
     for row, middle in enumerate(middles):
         left, right = 2 * middle - gaps, 2 * middle + gaps
         difference = first[left % halves] - second[right % halves]

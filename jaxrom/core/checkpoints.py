@@ -1,0 +1,64 @@
+"""Finished chunks of a long job, kept on disk so that it can resume."""
+
+import contextlib
+import hashlib
+import os
+import uuid
+import zipfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+
+@contextlib.contextmanager
+def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
+    """A file that replaces `path` only once it is whole and on disk."""
+    target = Path(path)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"The folder {target.parent} does not exist; create it first.")
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder; give the name of a file.")
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(target)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+class Checkpoints:
+    """One file per chunk, named by a hash of the program, its arrays and the chunk's points.
+
+    Another model, output or point therefore never finds a stale result.
+    """
+
+    def __init__(self, folder: str | os.PathLike, program: str, arrays: Sequence[Any]) -> None:
+        self._folder = Path(folder)
+        self._folder.mkdir(parents=True, exist_ok=True)
+        self._job = hashlib.sha256(program.encode())
+        for array in arrays:
+            if array is not None:
+                self._job.update(np.asarray(array).tobytes())
+
+    def _path(self, points: np.ndarray) -> Path:
+        digest = self._job.copy()
+        digest.update(points.tobytes())
+        return self._folder / f"{digest.hexdigest()[:32]}.npz"
+
+    def load(self, points: np.ndarray) -> list[np.ndarray] | None:
+        """The results for these points; None if they are missing or damaged."""
+        try:
+            with self._path(points).open("rb") as file, np.load(file) as archive:
+                return [archive[f"arr_{index}"] for index in range(len(archive.files))]
+        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
+            return None
+
+    def save(self, points: np.ndarray, results: Sequence[np.ndarray]) -> None:
+        """Keep the results for these points."""
+        with atomic_write(self._path(points)) as file:
+            np.savez(file, *results)

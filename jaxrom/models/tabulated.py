@@ -1,0 +1,52 @@
+"""The model behind snapshots that came with no equations: a description and nothing more."""
+
+from typing import Any, ClassVar, NoReturn
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxrom.models.grid import Grid
+from jaxrom.models.model import AbstractModel
+from jaxrom.models.parameters import Parameters
+
+
+class Tabulated(AbstractModel):
+    """Its steps are the snapshots' instants, which need not be evenly spaced."""
+
+    parameters: Parameters
+    grid: Grid | None
+    fields: tuple[str, ...] = eqx.field(static=True)
+    shape: tuple[int, ...] = eqx.field(static=True)
+    times: tuple[float, ...] = eqx.field(static=True)
+    explicit: ClassVar[bool] = False
+    origin: ClassVar[None] = None
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def final_time(self) -> float:
+        return self.times[-1]
+
+    def _table(self) -> tuple[Array, Array]:
+        return jnp.arange(len(self.times), dtype=self.dtype), jnp.asarray(self.times, self.dtype)
+
+    def time_of(self, step: Any) -> Array:
+        return jnp.interp(step, *self._table())
+
+    def step_of(self, time: Any) -> Array:
+        return jnp.interp(time, *self._table()[::-1])
+
+    def _covers(self, times: Any) -> Any:
+        slack = 1e-6 * (self.times[-1] - self.times[0])
+        return (times >= self.times[0] - slack) & (times <= self.times[-1] + slack)
+
+    def _no_equations(self, *_: Any) -> NoReturn:
+        raise ValueError(
+            "This surrogate was made from snapshots alone, so it has no residual and no full "
+            "model. For those, train with jaxrom.train(model, snapshots)."
+        )
+
+    initial_state = step_residual = residual_at = advance = _no_equations

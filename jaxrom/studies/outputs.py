@@ -1,0 +1,125 @@
+"""A user's output function, prepared for compiled batches."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.core.status import spoil
+from jaxrom.models.solver import AbstractSolver, Solution
+
+_MOST_PROBES = 64
+
+
+class _NeedsWholeState(Exception):
+    """The output does more with a state than pick a few known entries."""
+
+
+class _Picker:
+    """Stands in for a state, and turns indexing into a request for a few entries.
+
+    `entries` holds the flat index of each entry of the part of the state that it stands for.
+    """
+
+    def __init__(self, entries: np.ndarray, fetch: Callable[[np.ndarray], Array]) -> None:
+        self._entries, self._fetch = entries, fetch
+
+    def __getitem__(self, index: Any) -> Any:
+        entries = np.asarray(self._entries[index])
+        return self._fetch(entries) if entries.size <= 4 * _MOST_PROBES else _Picker(entries, self._fetch)
+
+    def __getattr__(self, name: str) -> Any:
+        raise _NeedsWholeState
+
+    __iter__ = None  # Iterating would otherwise go through `__getitem__`.
+
+
+class Output:
+    """`output(solver.solve(mu, times=times))`, which asks for probes when it can.
+
+    Two outputs are equal if they compute the same thing, so a lambda that is written again
+    compiles nothing, and one whose closure has changed is never served stale.
+    """
+
+    def __init__(self, solver: AbstractSolver, function: Callable | None, times: Any) -> None:
+        if not isinstance(solver, AbstractSolver):
+            raise TypeError(f"Expected a ROM or a full model; got {type(solver).__name__}.")
+        if function is not None and not callable(function):
+            raise TypeError("output must be a function, such as lambda sol: sol.state[0, 10].")
+        self.times = None if times is None else np.asarray(times, float).ravel()
+        self._function = function or (lambda sol: sol.state if times is None else sol.states)
+        self._size, self._shape = math.prod(solver.shape), solver.shape
+        self._blank = blank_solution(solver, self.times)
+        self.cells: np.ndarray | None = None
+        self.cells = self._cells_read()
+        blank = self._blank
+        if self.cells is not None:
+
+            def narrowed(state: Any) -> Any:
+                shape = (*state.shape[: -len(solver.shape)], len(self.cells))  # type: ignore[arg-type]
+                return jax.ShapeDtypeStruct(shape, state.dtype)
+
+            states = None if blank.states is None else narrowed(blank.states)
+            blank = dataclasses.replace(blank, state=narrowed(blank.state), states=states)
+        lowered = jax.jit(lambda solution: self._apply(solution), keep_unused=True).lower(blank)
+        known = [None if x is None else x.tobytes() for x in (self.times, self.cells)]
+        self._key = (lowered.as_text(), lowered.out_tree, *known)
+
+    def _with_pickers(self, solution: Solution, fetch: Callable[[Array, np.ndarray], Array]) -> Any:
+        def picker(name: str) -> Any:
+            if (whole := getattr(self._blank, name)) is None:
+                return None
+            entries = np.arange(whole.size, dtype=np.int32).reshape(whole.shape)
+            return _Picker(entries, lambda wanted: fetch(getattr(solution, name), wanted))
+
+        changed = dataclasses.replace(solution, state=picker("state"), states=picker("states"))
+        return jax.tree.map(jnp.asarray, self._function(changed))
+
+    def _cells_read(self) -> np.ndarray | None:
+        read: list[np.ndarray] = []
+
+        def record(state: Array, entries: np.ndarray) -> Array:
+            read.append(entries.ravel() % self._size)
+            return jnp.zeros(entries.shape, state.dtype)
+
+        try:
+            jax.eval_shape(lambda solution: self._with_pickers(solution, record), self._blank)
+        except Exception:  # A real mistake fails again, with its own message, on the whole state.
+            return None
+        cells = np.unique(np.concatenate(read)) if read else np.zeros(0, int)
+        return cells if 0 < len(cells) <= min(_MOST_PROBES, self._size // 16) else None
+
+    def _apply(self, solution: Solution) -> Any:
+        if (cells := self.cells) is None:
+            return jax.tree.map(jnp.asarray, self._function(solution))
+
+        def fetch(state: Array, entries: np.ndarray) -> Array:
+            rows = state.reshape(-1, len(cells))
+            return rows[entries // self._size, np.searchsorted(cells, entries % self._size)]
+
+        return self._with_pickers(solution, fetch)
+
+    def __call__(self, solver: AbstractSolver, mu: Array) -> tuple[Any, Solution]:
+        """The output, with NaN for its floating parts after a failure, and the solution."""
+        probes = None if self.cells is None else np.transpose(np.unravel_index(self.cells, self._shape))
+        solution = solver.solve(mu, times=self.times, probes=probes)
+        value = self._apply(solution)
+        value = jax.tree.map(lambda x: spoil(x, solution.status) if eqx.is_inexact_array(x) else x, value)
+        return value, solution
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Output) and self._key == other._key
+
+
+def blank_solution(solver: AbstractSolver, times: Any) -> Solution:
+    """The shapes of a solution."""
+    return eqx.filter_eval_shape(lambda s: s.solve(s.parameters.lower, times=times), solver)

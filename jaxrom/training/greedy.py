@@ -1,0 +1,122 @@
+"""Grow a dictionary where the ROM is worst."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.core.arrays import real
+from jaxrom.core.checks import require_count
+from jaxrom.core.parallel import map_points, progress_bar
+from jaxrom.minimisers.method import AbstractMethod
+from jaxrom.minimisers.reweighted import Huber
+from jaxrom.models.model import AbstractModel
+from jaxrom.rom.report import GreedyStep, Report
+from jaxrom.rom.rom import Rom, replace
+from jaxrom.spaces.collect import collect, require_room
+from jaxrom.spaces.dictionary import Dictionary
+
+# Takes the dictionary, padded with repeats, and its true size. Gives each candidate's score, and
+# whether the tolerance is met.
+Score = Callable[[Dictionary, int], tuple[np.ndarray, bool]]
+
+
+@dataclasses.dataclass
+class Search:
+    """The greedy loop. Padding keeps every shape fixed, so that nothing compiles twice."""
+
+    model: AbstractModel
+    steps: list[int]
+    candidates: np.ndarray
+    budget: int
+    progress: bool | None = None
+    checkpoint: str | os.PathLike | None = None
+
+    def _solve(self, points: np.ndarray) -> Array:
+        return collect(self.model, real(points), self.steps, checkpoint=self.checkpoint, progress=False)
+
+    def run(self, points: np.ndarray, score: Score) -> tuple[Dictionary, Report]:
+        """Start from `points`, and add the worst candidate until something stops the search."""
+        if not np.all(np.isfinite(self.candidates)):
+            raise ValueError("A candidate is NaN or infinite; give finite values.")
+        width = self.model.parameters.upper - self.model.parameters.lower
+        size = min(self.budget, len(self.candidates) + len(points))
+        require_room(self.model, size, len(self.steps))
+        snapshots, history = np.asarray(self._solve(points)), []
+        with progress_bar(size, "greedy", self.progress) as bar:
+            while True:
+                padding = np.where(np.arange(size) < len(points), np.arange(size), 0)
+                padded = Dictionary(snapshots[:, padding], points[padding], self.steps)
+                scores, met = score(padded, len(points))
+                scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
+                added = points[len(history) :]
+                history += [GreedyStep(tuple(mu.tolist()), float(scores.max())) for mu in added]
+                bar.update(len(added))
+                gaps = np.abs((self.candidates[:, None] - points) / np.asarray(width)).max(axis=2)
+                left = gaps.min(axis=1) > 1e-6
+                reasons = {"tolerance": met, "candidates": not left.any(), "budget": len(points) >= size}
+                if stopped := next((name for name, holds in reasons.items() if holds), None):
+                    report = Report("", history=tuple(history), stopped=stopped)
+                    return Dictionary(snapshots, points, self.steps), report
+                # Round-off must not decide a tie: the candidate farthest from the members wins it.
+                tied = left & (scores >= scores[left].max() * (1 - 1e-6))
+                worst = self.candidates[[np.argmax(np.where(tied, gaps.min(axis=1).round(6), -1))]]
+                points = np.concatenate([points, worst])
+                snapshots = np.concatenate([snapshots, self._solve(worst)], axis=1)
+
+
+def _indicator(rom: Rom, mu: Array) -> Array | None:
+    return rom.solve(mu).indicator
+
+
+def greedy(
+    model: AbstractModel,
+    candidates: Any,
+    *,
+    tolerance: float = 0.0,
+    max_members: int = 20,
+    first: Any = None,
+    seed: int = 0,
+    method: AbstractMethod | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    **options: Any,
+) -> Rom:
+    """The paper's greedy: a plain dictionary, grown where the residual indicator is largest.
+
+    `rom.report` holds the history and says why it stopped. For an aligned ROM that meets an
+    error tolerance, use `jaxrom.train(model, tolerance=...)`.
+
+    Args:
+        model: the full model.
+        candidates: the points to choose from.
+        tolerance: stop once no candidate's indicator exceeds it.
+        max_members: the budget.
+        first: the first member; by default a random candidate.
+        seed: for that choice.
+        method: the minimiser; `Huber()` by default.
+        progress: show a bar; by default only on a terminal.
+        checkpoint: a folder that keeps each full solve, so that a second call resumes.
+        options: further arguments of `Rom`, such as `constraint`.
+    """
+    points = np.asarray(model.parameters.table(candidates))
+    start = points[np.random.default_rng(seed).integers(len(points))] if first is None else first
+    method = method or Huber()
+
+    def score(dictionary: Dictionary, _: int) -> tuple[np.ndarray, bool]:
+        scores = map_points(_indicator, Rom(model, dictionary, method, **options), points, 4)
+        return scores, bool(np.all(scores <= tolerance))
+
+    budget = require_count("max_members", max_members)
+    search = Search(model, list(range(model.steps + 1)), points, budget, progress, checkpoint)
+    dictionary, report = search.run(np.asarray(model.parameters.vector(start))[None], score)
+    covered = np.concatenate([points, dictionary.parameters])
+    return replace(
+        Rom(model, dictionary, method, **options),
+        trained_range=jnp.asarray([covered.min(axis=0), covered.max(axis=0)]),
+        report=dataclasses.replace(report, choice=f"plain dictionary, {type(method).__name__}"),
+    )

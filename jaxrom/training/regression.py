@@ -1,0 +1,36 @@
+"""The regression of the true error on the indicator."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.core.arrays import real
+from jaxrom.core.parallel import map_points
+from jaxrom.models.solver import relative_error
+from jaxrom.rom.estimate import ErrorModel
+from jaxrom.rom.rom import Rom, replace
+
+
+def _compare(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
+    solution = rom.solve(mu)
+    return solution.indicator, relative_error(solution.state, rom.model.solve(mu).state)
+
+
+def regress_error(rom: Rom, mus: Any, *, progress: bool | None = None) -> Rom:
+    """The same ROM, with `error_estimate` fitted as a multiple of its indicator.
+
+    The full model is solved at each of `mus`, which should not be members. The line goes through
+    the origin, because a zero residual means no error.
+    """
+    points = rom.parameters.table(mus)
+    indicators, errors = map_points(_compare, rom, points, 1, what="full solves", progress=progress)
+    if indicators is None:
+        raise ValueError("This surrogate has no indicator. Give it one with hyper_reduce.")
+    usable = np.isfinite(indicators) & (errors > 1e3 * np.finfo(errors.dtype).eps)
+    if not usable.any():
+        raise ValueError("No point gave a usable error; give points between the members.")
+    slope = real(np.sum(errors[usable] * indicators[usable]) / np.sum(indicators[usable] ** 2))
+    levels = jnp.zeros(len(rom.members), rom.dtype)
+    return replace(rom, error_model=ErrorModel(slope, levels, rom.space.weights))
