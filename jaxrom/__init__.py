@@ -1,7 +1,10 @@
 """Differentiable reduced-order models of flows with shocks."""
 
-from jaxrom import problems
+from jaxrom import plots, problems
 from jaxrom.core.status import Status
+from jaxrom.files.archive import load
+from jaxrom.files.export import export
+from jaxrom.files.snapshot_files import read_snapshots
 from jaxrom.minimisers.least_squares import Galerkin, LeastSquares
 from jaxrom.minimisers.linear_program import L1LinearProgram
 from jaxrom.minimisers.minimize import Fit, minimize
@@ -27,3 +30,48 @@ from jaxrom.training.regression import regress_error
 from jaxrom.training.row_selection import hyper_reduce
 from jaxrom.training.snapshots import Snapshots
 from jaxrom.training.train import interpolate, train
+
+__all__ = [
+    "L1IRLS",
+    "AlignedDictionary",
+    "Calibration",
+    "CustomModel",
+    "Dictionary",
+    "Equation",
+    "Euler",
+    "FiniteVolume",
+    "Fit",
+    "Galerkin",
+    "Grid",
+    "Huber",
+    "L1LinearProgram",
+    "LeastSquares",
+    "LocalDictionary",
+    "Parameters",
+    "Pod",
+    "Prescribed",
+    "Report",
+    "Rom",
+    "Snapshots",
+    "Solution",
+    "Status",
+    "Sweep",
+    "Wall",
+    "ZeroGradient",
+    "align",
+    "calibrate",
+    "export",
+    "greedy",
+    "hyper_reduce",
+    "interpolate",
+    "load",
+    "minimize",
+    "plots",
+    "problems",
+    "read_snapshots",
+    "regress_error",
+    "relative_error",
+    "sensitivities",
+    "sweep",
+    "train",
+]

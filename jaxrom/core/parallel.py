@@ -125,8 +125,12 @@ def map_points(
 
     run, shapes, store = _prepare(function, shared, padded(points), checkpoint)
     blank, structure = jax.tree.flatten(shapes)
-    total = sum(float(np.prod(leaf.shape[1:])) * leaf.dtype.itemsize for leaf in blank) * len(points)
-    require_memory(total, f"Keeping {len(points)} results", "Keep a smaller output, or fewer points")
+    total = sum(float(np.prod(leaf.shape[1:])) * leaf.dtype.itemsize for leaf in blank) * len(
+        points
+    )
+    require_memory(
+        total, f"Keeping {len(points)} results", "Keep a smaller output, or fewer points"
+    )
     results = [np.zeros((len(points), *leaf.shape[1:]), leaf.dtype) for leaf in blank]
 
     def work(start: int) -> int:

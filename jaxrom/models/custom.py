@@ -126,7 +126,9 @@ class CustomModel(AbstractModel):
             cells = jnp.arange(math.prod(self.shape), dtype=jnp.int32)
             result = self._call_locally([read_from(w) for w in states], cells, *rest)
         else:
-            result = jnp.asarray(self.function(*(w.reshape(self.given_shape) for w in states), *rest))
+            result = jnp.asarray(
+                self.function(*(w.reshape(self.given_shape) for w in states), *rest)
+            )
             if result.shape != self.given_shape:
                 raise ValueError(
                     f"step or residual must return the state's shape {self.given_shape}; got "

@@ -22,10 +22,6 @@ from jaxrom.models.model import Reader
 from jaxrom.models.pointwise import as_fields, over_points
 
 
-MODE=[1]
-def B(x,i):
-    return x/jax.lax.optimization_barrier(jnp.ones((),x.dtype)) if MODE[0]>>i&1 else x
-
 def middle(w: Array, like: Array) -> Array:
     """The middle of each stencil, of the same size as `like`."""
     for axis, (have, want) in enumerate(zip(w.shape, like.shape, strict=True)):
@@ -79,7 +75,9 @@ class Discretisation(eqx.Module):
 
     @staticmethod
     def _at(function: Callable, x: Array, mu: Array) -> Array:
-        return over_points(lambda _, x: jnp.asarray(function(x, mu), x.dtype).reshape(()), None, [x])
+        return over_points(
+            lambda _, x: jnp.asarray(function(x, mu), x.dtype).reshape(()), None, [x]
+        )
 
     def centres(self, mu: Array, index: Sequence[Array] | None = None) -> list[Array]:
         """The cell centres along each axis, shaped to broadcast."""
@@ -133,7 +131,9 @@ class Discretisation(eqx.Module):
         donors = jnp.clip(self._fold(index, axis) - index[:1], 0, 2 * radius)
         donated = w
         for place in range(2 * radius + 1):
-            donated = jnp.where(donors == place, trim(w, 1 + axis, place, 2 * radius - place), donated)
+            donated = jnp.where(
+                donors == place, trim(w, 1 + axis, place, 2 * radius - place), donated
+            )
         x = self.centres(mu, self._box(cells, radius - self.order))
         w = jnp.where(index < 0, self._ghost(donated, x, t, mu, axis, 0), w)
         return jnp.where(index >= self.grid.shape[axis], self._ghost(donated, x, t, mu, axis, 1), w)
@@ -147,10 +147,8 @@ class Discretisation(eqx.Module):
                 padded = self.pad(w, t, mu, axis)
             else:
                 padded = self._fill_stencils(w, cells, t, mu, axis)
-            # Without the barriers XLA fuses these stages, and recomputes each for every reader.
-            padded = B(padded,0)
             faces = reconstruct(self.equation, padded, 1 + axis - w.ndim, self.order)
-            flux = B(FLUXES[self.flux](self.equation, faces, mu, axis),1)
+            flux = FLUXES[self.flux](self.equation, faces, mu, axis)
             inflow, outflow = trim(flux, 1 + axis, 0, 1), trim(flux, 1 + axis, 1, 0)
             if self.area is None:
                 total += (inflow - outflow) * (1 / (high - low))

@@ -86,7 +86,9 @@ class FiniteVolume(AbstractModel):
         if order not in (1, 2):
             raise ValueError(f"order must be 1, or 2 for MUSCL; got {order!r}.")
         if final_time is None and (steps or stepper):
-            raise ValueError("steps and stepper need a final_time; without one the model is steady.")
+            raise ValueError(
+                "steps and stepper need a final_time; without one the model is steady."
+            )
         flux = choose_flux(equation, flux)
         require_choice("flux", flux, FLUXES)
         self.stepper = stepper or ("forward_euler" if order == 1 else "ssprk2")
@@ -99,7 +101,9 @@ class FiniteVolume(AbstractModel):
         self.origin = None
         self.final_time = 0.0 if final_time is None else require_positive("final_time", final_time)
         # Tracing once reports a wrong shape now, and not in the middle of training.
-        jax.eval_shape(functools.partial(_first_rate, self.scheme, self.initial), self.parameters.lower)
+        jax.eval_shape(
+            functools.partial(_first_rate, self.scheme, self.initial), self.parameters.lower
+        )
         if final_time is None:
             self.steps = 0
         elif steps is None:

@@ -66,7 +66,9 @@ def solve_banded(
         after = [jnp.roll(part, -distance, -1) for part in system]
         diagonal = identity - _product(lower, before[1]) - _product(upper, after[0])
         b -= _product(lower, before[2]) + _product(upper, after[2])
-        return normalised(-_product(lower, before[0]), diagonal, -_product(upper, after[1]), b), None
+        return normalised(
+            -_product(lower, before[0]), diagonal, -_product(upper, after[1]), b
+        ), None
 
     identity = jnp.eye(size, dtype=rhs.dtype)[..., None]
     system = normalised(lower, diagonal, upper, to_blocks(rhs).T[:, None])

@@ -1,1 +1,6 @@
 """Figures. Each function returns a Matplotlib figure and needs no display."""
+
+from jaxrom.plots._states import animate, error, fields, sample_points
+from jaxrom.plots._studies import calibration, sensitivities
+
+__all__ = ["animate", "calibration", "error", "fields", "sample_points", "sensitivities"]

@@ -39,7 +39,9 @@ def _exit(w: Array, x: Array, t: Array, mu: Array) -> Array:
     density, velocity, pressure = gas.to_primitive(w)
     k = (_GAMMA - 1) / (_GAMMA + 1)
     velocity -= (back - pressure) * jnp.sqrt((1 - k) / (density * (back + k * pressure)))
-    return gas.to_conserved([density * (back + k * pressure) / (k * back + pressure), velocity, back])
+    return gas.to_conserved(
+        [density * (back + k * pressure) / (k * back + pressure), velocity, back]
+    )
 
 
 def _guess(x: Array, mu: Array) -> Array:

@@ -14,18 +14,19 @@ class ErrorModel(eqx.Module):
     Attributes:
         slope: the regression of the true error on the indicator.
         levels: the error half way from each member to its neighbours.
+        floor: the error of moving the members by fractions of a cell.
         weights: linear interpolation between the members.
     """
 
     slope: Float[Array, ""]
     levels: Float[Array, " members"]
+    floor: Float[Array, ""]
     weights: Weights
 
     def __call__(self, indicator: Array | None, mu: Array) -> Float[Array, ""]:
         shares = self.weights(mu) ** 2
         shares /= jnp.sum(shares)
-        nearest = jnp.sqrt(jnp.max(shares))
-        # 0 at a member and about 1 half way; steep at first, as an error below a cell is.
-        apart = jnp.minimum(1.3 * safe_sqrt(safe_sqrt(1 - nearest**2)), 1) ** 1.5
-        estimate = apart * jnp.sum(shares * self.levels)
+        apart = safe_sqrt(1 - jnp.max(shares))  # About the distance to a member, in gaps.
+        estimate = jnp.minimum(2.5 * apart, 1) * jnp.sum(shares * self.levels)
+        estimate = jnp.maximum(estimate, jnp.minimum(30 * apart, 1) * self.floor)
         return estimate if indicator is None else estimate + self.slope * indicator

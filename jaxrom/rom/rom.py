@@ -9,6 +9,7 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import cast, epsilon
@@ -238,6 +239,16 @@ def replace(rom: Rom, **changes: Any) -> Rom:
     return copy
 
 
+def sample_cells(rom: Rom, mu: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The sampled steps, and the flat cells at each, for the fit or else for the indicator."""
+    if (rows := rom.rows or rom.check_rows) is None:
+        raise ValueError("This ROM has no sample points; get them with jaxrom.hyper_reduce.")
+    trial, steps = rom._trial(rom.parameters.vector(mu)), rows.steps.ravel()
+    place = functools.partial(trial.placed, rows, rom._start(trial))
+    cells = jax.jit(jax.vmap(place))(steps, rows.cells.reshape(len(steps), -1))
+    return np.asarray(steps), np.asarray(cells)
+
+
 @jax.custom_jvp
 def _off_members(mu: Array, members: Array, trained_range: Array) -> Array:
     """The identity, except that derivatives at a member are taken just beside it.
@@ -277,8 +288,8 @@ def _check_combination(model: AbstractModel, space: AbstractSpace, chosen: Formu
         "sum to 1. Use 'affine' or 'convex'": not space.linear and chosen.constraint == "span",
         "AlignedDictionary with per_field: all fields share one map. Leave per_field "
         "out": not space.linear and chosen.per_field,
-        "Pod with a constraint: modes are not states to average. Use "
-        "'span'": pod and chosen.constraint != "span",
+        "Pod with a constraint: modes are not states to average. Use 'span'": pod
+        and chosen.constraint != "span",
         "Pod with a window, or without a method: modes do not move, so neither would the state. "
         "Use a method and window=1": pod and chosen.window > 1,
         "per_field with fit_on: a field that is not fitted would have no coefficients. Leave one "

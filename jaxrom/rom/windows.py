@@ -92,7 +92,9 @@ class Formulation(eqx.Module):
             steps, cells = jnp.minimum(steps, last), None
         else:
             steps, weights = rows.steps[index], rows.weights[index]
-            cells = jax.vmap(lambda n, at: trial.placed(rows, start, n, at))(steps, rows.cells[index])
+            cells = jax.vmap(lambda n, at: trial.placed(rows, start, n, at))(
+                steps, rows.cells[index]
+            )
 
         def stacked(term: Callable) -> Array:
             vector = self._weighted(jax.vmap(term)(steps, cells), weights)

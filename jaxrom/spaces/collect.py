@@ -44,7 +44,13 @@ def collect(
     require_room(model, len(points), len(steps))
     times = None if model.steady else model.time_of(np.asarray(steps))
     states, status = map_points(
-        _states, (model, times), points, 1, what="full solves", progress=progress, checkpoint=checkpoint
+        _states,
+        (model, times),
+        points,
+        1,
+        what="full solves",
+        progress=progress,
+        checkpoint=checkpoint,
     )
     if status.any():
         failed = np.flatnonzero(status)[0]

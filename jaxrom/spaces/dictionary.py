@@ -116,7 +116,9 @@ class Dictionary(AbstractSpace):
 
         return sum(weight * at(slot) for slot, _, weight in self.around(step, stored))  # type: ignore[return-value]
 
-    def decode(self, q: Array, step: Any, cells: Array | None = None, stored: bool = False) -> Array:
+    def decode(
+        self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
+    ) -> Array:
         return combine(q, self.columns(step, cells, stored))
 
 

@@ -59,10 +59,15 @@ class LocalDictionary(AbstractView):
         kept += (1 - jnp.sum(kept)) / len(kept)
         return jnp.concatenate([kept * (offset == 0) for offset in self.offsets])
 
-    def decode(self, q: Array, step: Any, cells: Array | None = None, stored: bool = False) -> Array:
+    def decode(
+        self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
+    ) -> Array:
         columns = [
             self.dictionary.columns(
-                jnp.clip(step + offset, 0, self.last_step), cells, stored and not offset, self.members
+                jnp.clip(step + offset, 0, self.last_step),
+                cells,
+                stored and not offset,
+                self.members,
             )
             for offset in self.offsets
         ]

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
@@ -67,6 +66,8 @@ class Pod(AbstractSpace):
     def start(self, weights: Array) -> Array:
         return dot(weights, self.first_coefficients)
 
-    def decode(self, q: Array, step: Any, cells: Array | None = None, stored: bool = False) -> Array:
+    def decode(
+        self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
+    ) -> Array:
         flat = self.modes.reshape(*self.modes.shape[:2], -1)
         return combine(q, self.modes if cells is None else take(flat, cells))

@@ -51,7 +51,11 @@ class _Point(NamedTuple):
 def _newton_step(point: _Point, damping: Any) -> Array:
     """A damped Gauss-Newton step that leaves parameters alone where the box stops them."""
     free = ~((point.unit <= 0) & (point.gradient > 0) | (point.unit >= 1) & (point.gradient < 0))
-    matrix = point.curvature * (free & free[:, None]) * (1 + damping * jnp.eye(free.size, dtype=point.unit.dtype))
+    matrix = (
+        point.curvature
+        * (free & free[:, None])
+        * (1 + damping * jnp.eye(free.size, dtype=point.unit.dtype))
+    )
     return -factorise(matrix)(point.gradient * free)
 
 
@@ -89,7 +93,10 @@ def _search(
         explored = jnp.where(sound, unit + update, (unit + best.unit) / 2)
         damping = jnp.where(count <= steps, 1e-3, jnp.where(better, damping / 5, damping * 10))
         unit = jnp.where(count < steps, explored, best.unit + _newton_step(best, damping))
-        return (jnp.clip(unit, 0, 1).astype(box.dtype), best, state, damping), (best.loss, scaled(best.unit))
+        return (jnp.clip(unit, 0, 1).astype(box.dtype), best, state, damping), (
+            best.loss,
+            scaled(best.unit),
+        )
 
     def from_start(unit: Array) -> tuple[_Point, Array, Array]:
         flat = jnp.zeros((unit.size, unit.size), unit.dtype)

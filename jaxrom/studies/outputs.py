@@ -32,7 +32,11 @@ class _Picker:
 
     def __getitem__(self, index: Any) -> Any:
         entries = np.asarray(self._entries[index])
-        return self._fetch(entries) if entries.size <= 4 * _MOST_PROBES else _Picker(entries, self._fetch)
+        return (
+            self._fetch(entries)
+            if entries.size <= 4 * _MOST_PROBES
+            else _Picker(entries, self._fetch)
+        )
 
     def __getattr__(self, name: str) -> Any:
         raise _NeedsWholeState
@@ -107,10 +111,14 @@ class Output:
 
     def __call__(self, solver: AbstractSolver, mu: Array) -> tuple[Any, Solution]:
         """The output, with NaN for its floating parts after a failure, and the solution."""
-        probes = None if self.cells is None else np.transpose(np.unravel_index(self.cells, self._shape))
+        probes = (
+            None if self.cells is None else np.transpose(np.unravel_index(self.cells, self._shape))
+        )
         solution = solver.solve(mu, times=self.times, probes=probes)
         value = self._apply(solution)
-        value = jax.tree.map(lambda x: spoil(x, solution.status) if eqx.is_inexact_array(x) else x, value)
+        value = jax.tree.map(
+            lambda x: spoil(x, solution.status) if eqx.is_inexact_array(x) else x, value
+        )
         return value, solution
 
     def __hash__(self) -> int:

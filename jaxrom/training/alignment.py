@@ -10,7 +10,8 @@ from jaxrom.core.checks import require_count
 from jaxrom.models.grid import Grid
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
-from jaxrom.spaces.maps import FieldMaps, LineMaps
+from jaxrom.spaces.field_maps import FieldMaps
+from jaxrom.spaces.line_maps import LineMaps
 from jaxrom.spaces.weights import unit_points
 from jaxrom.training.field_alignment import field_knots
 from jaxrom.training.line_alignment import line_knots
@@ -25,7 +26,9 @@ def frame_steps(steps: int, frames: int) -> list[int]:
     return sorted({*even, *early})
 
 
-def align(dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES, bend: Any = 0.0) -> AlignedDictionary:
+def align(
+    dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES, bend: Any = 0.0
+) -> AlignedDictionary:
     """Find the maps that bring the members' waves into line.
 
     Args:
@@ -42,10 +45,14 @@ def align(dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES, bend: Any
         )
     wanted = frame_steps(dictionary.last_step, require_count("frames", frames))
     steps = np.asarray(dictionary.steps)
-    return align_at(dictionary, grid, np.unique(np.abs(steps[:, None] - wanted).argmin(axis=0)), bend)
+    return align_at(
+        dictionary, grid, np.unique(np.abs(steps[:, None] - wanted).argmin(axis=0)), bend
+    )
 
 
-def align_at(dictionary: Dictionary, grid: Grid, slots: Sequence[int], bend: Any = 0.0) -> AlignedDictionary:
+def align_at(
+    dictionary: Dictionary, grid: Grid, slots: Sequence[int], bend: Any = 0.0
+) -> AlignedDictionary:
     """Align at the kept instants with these indices."""
     # Sorted, distinct members make the result independent of their order and of repeats.
     points, first, back = np.unique(
@@ -59,6 +66,12 @@ def align_at(dictionary: Dictionary, grid: Grid, slots: Sequence[int], bend: Any
     values /= np.where(spread > 0, spread, 1)
     unit = unit_points(points, bend)[0]
     line = len(grid.shape) == 1
-    knots = line_knots(values, unit, *grid.periodic) if line else field_knots(values, unit, grid.periodic)
-    maps = (LineMaps if line else FieldMaps)(real(knots[:, :, back.ravel()]), grid.shape, grid.periodic)
+    knots = (
+        line_knots(values, unit, *grid.periodic)
+        if line
+        else field_knots(values, unit, grid.periodic)
+    )
+    maps = (LineMaps if line else FieldMaps)(
+        real(knots[:, :, back.ravel()]), grid.shape, grid.periodic
+    )
     return AlignedDictionary(dictionary, maps, tuple(dictionary.steps[slot] for slot in slots))

@@ -44,7 +44,7 @@ def kept_steps(model: AbstractModel, frames: int) -> list[int]:
 def error_model(judge: Judge, chosen: Candidate) -> ErrorModel:
     """The estimate that the leave-one-out errors support. One member supports none."""
     levels = judge.levels(chosen) if len(judge.held) else np.full(len(judge.points), np.nan)
-    return ErrorModel(real(0), real(levels), judge.dictionary.weights)
+    return ErrorModel(real(0), real(levels), real(judge.floor(chosen)), judge.dictionary.weights)
 
 
 @eqx.filter_jit

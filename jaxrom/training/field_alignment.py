@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from jaxrom.core.arrays import real
 from jaxrom.core.parallel import in_threads
-from jaxrom.spaces.maps import along_axes, hats, interpolate
+from jaxrom.spaces.field_maps import along_axes, hats, interpolate
 from jaxrom.training.member_graph import spanning_links
 
 _MOST_PIXELS = 128**2
@@ -72,7 +72,9 @@ def _register(
             return free * (jnp.sum(blocks * v, axis=1) + stiffness * (_tension(v) + 1e-3 * v))
 
         diagonal = jnp.trace(blocks) + 2 * len(nodes) * stiffness
-        step, _ = jax.scipy.sparse.linalg.cg(hessian, free * pull, M=lambda v: v / diagonal, maxiter=25)
+        step, _ = jax.scipy.sparse.linalg.cg(
+            hessian, free * pull, M=lambda v: v / diagonal, maxiter=25
+        )
         return shift - jnp.clip(step, -2 * width, 2 * width), None
 
     widths = real(np.geomspace(max(first.shape) / 12, 0.8, _ITERATIONS))

@@ -43,7 +43,9 @@ def _modes(rom: Rom, count: int | None) -> tuple[np.ndarray, int]:
     probes = (points + points.mean(axis=0)) / 2 + 0.4 * (points - points.mean(axis=0))
     vectors = []
     for mu in probes[:: -(-len(probes) // 6)]:
-        residuals, slopes = (np.nan_to_num(x) for x in _snapshots(rom, real(mu), jnp.asarray(steps)))
+        residuals, slopes = (
+            np.nan_to_num(x) for x in _snapshots(rom, real(mu), jnp.asarray(steps))
+        )
         # The Jacobian's columns weigh most: losing one would leave a coefficient undetermined.
         for part, weight in ((residuals, 1), (slopes, 30)):
             vectors.append(weight * part / (np.linalg.norm(part, axis=1, keepdims=True) + 1e-30))

@@ -37,7 +37,9 @@ class Search:
     checkpoint: str | os.PathLike | None = None
 
     def _solve(self, points: np.ndarray) -> Array:
-        return collect(self.model, real(points), self.steps, checkpoint=self.checkpoint, progress=False)
+        return collect(
+            self.model, real(points), self.steps, checkpoint=self.checkpoint, progress=False
+        )
 
     def run(self, points: np.ndarray, score: Score) -> tuple[Dictionary, Report]:
         """Start from `points`, and add the worst candidate until something stops the search."""
@@ -58,7 +60,11 @@ class Search:
                 bar.update(len(added))
                 gaps = np.abs((self.candidates[:, None] - points) / np.asarray(width)).max(axis=2)
                 left = gaps.min(axis=1) > 1e-6
-                reasons = {"tolerance": met, "candidates": not left.any(), "budget": len(points) >= size}
+                reasons = {
+                    "tolerance": met,
+                    "candidates": not left.any(),
+                    "budget": len(points) >= size,
+                }
                 if stopped := next((name for name, holds in reasons.items() if holds), None):
                     report = Report("", history=tuple(history), stopped=stopped)
                     return Dictionary(snapshots, points, self.steps), report

@@ -78,7 +78,9 @@ def _refine(
     batch, members, _, cells = values.shape
     slopes, values = blur(values, width, periodic, 1) * cells, blur(values, width, periodic)
     spans = np.diff(reference) / cells
-    weights = np.pad(spans, ((0, 0), (0, 0), (1, 0))) / 2 + np.pad(spans, ((0, 0), (0, 0), (0, 1))) / 2
+    weights = (
+        np.pad(spans, ((0, 0), (0, 0), (1, 0))) / 2 + np.pad(spans, ((0, 0), (0, 0), (0, 1))) / 2
+    )
     springs = stiffness / spans
 
     def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -109,7 +111,9 @@ def _refine(
         band[0, :, 1:] = -links
         if not periodic:
             band[-1, :, 0] = band[-1, :, -1] = 1e12
-        step = scipy.linalg.solveh_banded(band.reshape(members + 1, -1), gradient.swapaxes(1, 2).ravel())
+        step = scipy.linalg.solveh_banded(
+            band.reshape(members + 1, -1), gradient.swapaxes(1, 2).ravel()
+        )
         step = step.reshape(batch, -1, members).swapaxes(1, 2) * cells
         trial = _increasing(x - step, reference, cells, periodic)
         found = evaluate(trial)
@@ -123,7 +127,11 @@ def _refine(
 def _widths(cells: int) -> list[float]:
     """Blur widths from the resolution of the first match down to a fraction of a cell."""
     widest = 1.5 * coarse_cell(cells)
-    return list(np.geomspace(widest, _FINEST_BLUR, 1 + int(np.ceil(np.log(widest / _FINEST_BLUR) / np.log(3)))))
+    return list(
+        np.geomspace(
+            widest, _FINEST_BLUR, 1 + int(np.ceil(np.log(widest / _FINEST_BLUR) / np.log(3)))
+        )
+    )
 
 
 def _across_members(
@@ -164,7 +172,9 @@ def _along_time(
     moved = _increasing(np.stack([start, end], axis=1), start[:, None], cells, periodic)
     difference, pinned = np.array([[1.0, -1], [-1, 1]]), np.diag([1e9, 0.1])
     for width in _widths(cells):
-        moved = _refine(pairs, moved, width, periodic, difference, pinned, _STIFFNESS_IN_TIME, start[:, None], 4)
+        moved = _refine(
+            pairs, moved, width, periodic, difference, pinned, _STIFFNESS_IN_TIME, start[:, None], 4
+        )
     return np.concatenate([moved[:, 1].reshape(x[:-1].shape), x[-1:]])
 
 

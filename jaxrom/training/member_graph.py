@@ -19,7 +19,9 @@ def spanning_links(unit: np.ndarray, active: np.ndarray) -> tuple[int, list[tupl
     while len(joined) < len(unit):
         rest = [member for member in range(len(unit)) if member not in joined]
         parents = [member for member in joined if active[member] or member == root]
-        child = min(rest, key=lambda c: (not active[c], distance[parents, c].min(), distance[root, c]))
+        child = min(
+            rest, key=lambda c: (not active[c], distance[parents, c].min(), distance[root, c])
+        )
         links.append((min(parents, key=lambda p: (distance[p, child], distance[root, p])), child))
         joined.append(child)
     return root, links

@@ -33,4 +33,4 @@ def regress_error(rom: Rom, mus: Any, *, progress: bool | None = None) -> Rom:
         raise ValueError("No point gave a usable error; give points between the members.")
     slope = real(np.sum(errors[usable] * indicators[usable]) / np.sum(indicators[usable] ** 2))
     levels = jnp.zeros(len(rom.members), rom.dtype)
-    return replace(rom, error_model=ErrorModel(slope, levels, rom.space.weights))
+    return replace(rom, error_model=ErrorModel(slope, levels, real(0), rom.space.weights))

@@ -4,7 +4,6 @@ import math
 from typing import Literal, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -44,7 +43,9 @@ def _residual_sizes(rom: Rom, mu: Array, step: Array, is_joint: bool, stored: bo
     trial = rom._trial(mu)._replace(stored=stored)
     start = rom._start(trial)
     cells = trial.space.follow(start, step, jnp.arange(math.prod(rom.shape), dtype=jnp.int32))
-    term = trial.joint(start, None, step, None) if is_joint else trial.step(start, start, step, None)
+    term = (
+        trial.joint(start, None, step, None) if is_joint else trial.step(start, start, step, None)
+    )
     return jnp.sum(jnp.abs(term), axis=0)[cells]
 
 
@@ -53,7 +54,10 @@ def _importance(rom: Rom, steps: np.ndarray, is_joint: bool, stored: bool) -> _I
     unit = np.asarray(rom.parameters.unit(rom.parameters.sample(_PROBES)))
     probes = real(lower + unit * (upper - lower))
     sizes = np.array(
-        [[_residual_sizes(rom, mu, jnp.int32(n), is_joint, stored) for mu in probes] for n in steps.ravel()]
+        [
+            [_residual_sizes(rom, mu, jnp.int32(n), is_joint, stored) for mu in probes]
+            for n in steps.ravel()
+        ]
     )
     sizes = np.nan_to_num(sizes, posinf=0).astype(float)
     shares = np.mean(sizes / (sizes.sum(axis=-1, keepdims=True) + 1e-300), axis=1)

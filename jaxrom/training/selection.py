@@ -12,12 +12,14 @@ from jaxrom.core.arrays import real
 from jaxrom.models.grid import Grid
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
-from jaxrom.spaces.weights import SCHEMES, Weights
+from jaxrom.spaces.weights import SCHEMES, Weights, unit_points
 from jaxrom.training.alignment import align_at
+from jaxrom.training.member_graph import spanning_links
 
 _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
 _MOST_HELD_OUT = 12
 _JUDGED_INSTANTS = 4
+_PROBES = 10
 # Leaving a member out doubles a gap, which multiplies the error by about this much.
 LEAVE_ONE_OUT_PENALTY = 3.0
 
@@ -48,8 +50,12 @@ def distinct(points: np.ndarray) -> np.ndarray:
 def held_out(points: np.ndarray) -> np.ndarray:
     """The members to leave out: where possible, those that the others still surround."""
     members = distinct(points)
-    spans = [np.ptp(points[members[members != j]], axis=0) for j in members] if len(members) > 1 else []
-    inner = [j for j, span in zip(members, spans, strict=False) if np.all(span == np.ptp(points, 0))]
+    spans = (
+        [np.ptp(points[members[members != j]], axis=0) for j in members] if len(members) > 1 else []
+    )
+    inner = [
+        j for j, span in zip(members, spans, strict=False) if np.all(span == np.ptp(points, 0))
+    ]
     chosen = np.array(inner or members[: len(spans)], int)
     return chosen[:: max(-(-len(chosen) // _MOST_HELD_OUT), 1)]
 
@@ -88,6 +94,15 @@ def _distance(states: np.ndarray, truth: np.ndarray) -> np.ndarray:
     return misses / np.maximum(sizes, 1e-3 * sizes.max() + 1e-30)
 
 
+def _between(members: np.ndarray) -> np.ndarray:
+    """A fixed number of points, each a third of the way from a member to a neighbour."""
+    unit = unit_points(members)[0]
+    _, links = spanning_links(unit, np.ones(len(unit), bool))
+    links.sort(key=lambda link: -np.linalg.norm(unit[link[0]] - unit[link[1]]).round(9))
+    ends = members[np.resize(links or [0], (_PROBES // 2, 2))]
+    return (2 * ends + ends[:, ::-1]).reshape(_PROBES, -1) / 3
+
+
 class Judge:
     """Scores candidates on a few instants of a dictionary."""
 
@@ -105,14 +120,12 @@ class Judge:
         periodic = grid is not None and grid.periodic == (True,)
         self.frames = np.union1d(self.slots, evenly(12)) if periodic else self.slots
         self.steps = jnp.asarray(steps[self.slots], jnp.int32)
+        self.emphasis = np.where(self.slots == self.slots[-1], 3, 1)  # Most users want the end.
         self.truth = np.asarray(dictionary.snapshots)[self.slots, :, 0].swapaxes(0, 1)
         self.held = held_out(self.points)
         members = self.points[distinct(self.points)]
-        size = np.ptp(members, axis=0) + 1e-300
-        gaps = np.linalg.norm((members[:, None] - members) / size, axis=-1).round(9)
-        neighbours = np.argsort(gaps, axis=1, kind="stable")[:, 1:3]
-        middles = np.unique(((members[:, None] + members[neighbours]) / 2).reshape(-1, size.size), axis=0)
-        self.between = real(np.resize(middles[:: -(-len(middles) // 8) or 1], (8, size.size)))
+        self.between = real(_between(members))
+        self.for_totals = Weights.fit(self.points, "polynomial" if len(members) < 10 else "cubic")
         self.spaces: dict[tuple, Space] = {}
 
     def space(self, aligned: bool, bend: np.ndarray) -> Space:
@@ -137,20 +150,42 @@ class Judge:
         space = self.space(aligned, bend)
         errors = np.array(
             [
-                _distance(self.states(space, weights_without(self.points, j, scheme, bend)), self.truth[j])
+                _distance(
+                    self.states(space, weights_without(self.points, j, scheme, bend)), self.truth[j]
+                )
                 for j in self.held
             ]
         )
         # Leave-one-out never sees the interpolant of all members, so look at that for ringing.
         weights = np.asarray(_evaluate(Weights.fit(self.points, scheme, bend), self.between))
-        variations = np.array([_variation(self.states(space, q)) for q in weights])
+        states = np.array([self.states(space, q) for q in weights])
+        variations = np.array([_variation(state) for state in states])
         usual = np.array([_variation(member) for member in self.truth])
         linear = np.asarray(_evaluate(self.dictionary.weights, self.between))
         ringing = np.max(variations / (np.maximum(weights @ usual, linear @ usual) + 1e-30), axis=0)
-        penalty = 1 + 20 * np.clip(np.median(ringing) - 1.005, 0, None)
-        penalty *= np.abs(weights).sum(axis=1).max() ** 0.3
-        typical = np.exp(np.mean(np.log(errors.mean(axis=0) + np.finfo(errors.dtype).eps ** 0.75)))
-        return Candidate(aligned, scheme, bend, errors, float(np.nan_to_num(typical * penalty, nan=np.inf)))
+        penalty = 1 + 20 * np.clip(np.median(ringing) - 1.01, 0, None)
+        amplification = np.abs(weights).sum(axis=1).max()
+        penalty *= amplification**0.2 * max(amplification / 6, 1)
+        typical = np.exp(
+            np.average(
+                np.log(errors.mean(axis=0) + np.finfo(errors.dtype).eps ** 0.75),
+                weights=self.emphasis,
+            )
+        )
+        # Nor does it see lost mass, which the smooth totals of the members reveal.
+        cells = tuple(range(2, states.ndim))
+        totals = np.asarray(_evaluate(self.for_totals, self.between)) @ self.truth.sum(axis=cells)
+        lost = np.abs(states.sum(axis=cells) - totals) / (np.abs(states).sum(axis=cells) + 1e-30)
+        typical += LEAVE_ONE_OUT_PENALTY * np.median(lost.max(axis=0))
+        return Candidate(
+            aligned, scheme, bend, errors, float(np.nan_to_num(typical * penalty, nan=np.inf))
+        )
+
+    def floor(self, chosen: Candidate) -> float:
+        """The error of linear interpolation between cells, which moving a member incurs."""
+        final = self.truth[:, -1]
+        bends = sum(_variation(np.diff(final, axis=axis)) for axis in range(1, final.ndim))
+        return chosen.aligned * np.sum(bends) / 8 / (np.abs(final).sum() + 1e-30)
 
     def levels(self, chosen: Candidate) -> np.ndarray:
         """The final-time error to expect half way from each member to its neighbours."""
@@ -160,10 +195,6 @@ class Judge:
         closeness = np.linalg.norm((self.points[:, None] - self.points[self.held]) / size, axis=-1)
         closeness = 1 / (closeness + 0.2) ** 2
         levels = closeness @ measured / closeness.sum(axis=1)
-        if chosen.aligned:  # Moving a member by part of a cell smears it a little.
-            final = self.truth[:, -1]
-            bends = sum(_variation(np.diff(final, axis=axis)) for axis in range(1, final.ndim))
-            levels = np.hypot(levels, bends / 12 / (np.abs(final).reshape(len(final), -1).sum(1) + 1e-30))
         if self.points.shape[1] > 1:
             # On a lattice the other members all but fix the missing one, so leave-one-out is too
             # kind. Continue the fall in error from the nearest member to linear interpolation.
@@ -171,10 +202,17 @@ class Judge:
             centre = real(np.unique(self.points, axis=0).mean(axis=0))
             mus = 0.7 * self.between + 0.3 * centre
             drops = []
-            for best, linear in zip(_evaluate(weights, mus), _evaluate(space.weights, mus), strict=True):
+            for best, linear in zip(
+                _evaluate(weights, mus), _evaluate(space.weights, mus), strict=True
+            ):
                 state = self.states(space, best)
                 rough = _distance(self.states(space, linear), state)[-1]
-                drops.append(rough * min(3 * rough / (_distance(self.truth[np.argmax(linear)], state)[-1] + 1e-30), 1))
+                drops.append(
+                    rough
+                    * min(
+                        2 * rough / (_distance(self.truth[np.argmax(linear)], state)[-1] + 1e-30), 1
+                    )
+                )
             levels = np.maximum(levels, np.mean(drops))
         return levels
 

@@ -43,7 +43,9 @@ def _infer_axes(shape: tuple[int, ...], sizes: dict[str, int], cells: Any) -> li
                 if fits:
                     readings.add(order)
     # Readings that differ only in which name an axis of length 1 gets are the same reading.
-    distinct = {tuple(n for n, size in zip(r, shape, strict=True) if size > 1): r for r in sorted(readings)}
+    distinct = {
+        tuple(n for n, size in zip(r, shape, strict=True) if size > 1): r for r in sorted(readings)
+    }
     if len(distinct) == 1:
         return list(*distinct.values())
     options = " or ".join(f'axes="{" ".join(order)}"' for order in list(distinct.values())[:4])
@@ -83,7 +85,11 @@ class Snapshots:
         if not isinstance(parameters, Mapping) or not parameters:
             raise TypeError(f"parameters must map names to values. {example}")
         columns = [np.asarray(column, float).ravel() for column in parameters.values()]
-        if len({len(c) for c in columns}) > 1 or not len(columns[0]) or not np.isfinite(columns).all():
+        if (
+            len({len(c) for c in columns}) > 1
+            or not len(columns[0])
+            or not np.isfinite(columns).all()
+        ):
             raise ValueError(f"The parameters must be finite and of equal length. {example}")
         self.names, self.points = tuple(parameters), np.stack(columns, axis=1)
         self.times = None if times is None else np.asarray(times, float).ravel()
@@ -102,14 +108,20 @@ class Snapshots:
         if axes is None:
             axes = _infer_axes(values.shape, sizes, cells)
         names = axes.replace(",", " ").split() if isinstance(axes, str) else list(axes)
-        if len(set(names) & set(_ORDER)) != len(names) or len(names) != values.ndim or "x" not in names:
+        if (
+            len(set(names) & set(_ORDER)) != len(names)
+            or len(names) != values.ndim
+            or "x" not in names
+        ):
             raise ValueError(
                 f"axes must name each of the {values.ndim} axes once, from {', '.join(_ORDER)}, "
                 f"and include x; got {names}."
             )
         if not np.isfinite(values).all():
             place = dict(zip(names, np.argwhere(~np.isfinite(values))[0].tolist(), strict=True))
-            raise ValueError(f"The snapshots hold NaN or infinity, first at {place}. Mend or drop it.")
+            raise ValueError(
+                f"The snapshots hold NaN or infinity, first at {place}. Mend or drop it."
+            )
         values = values.transpose([names.index(name) for name in _ORDER if name in names])
         values = np.expand_dims(values, [i for i, name in enumerate(sizes) if name not in names])
         wanted = (*sizes.values(), *(cells or values.shape[3:]))
@@ -159,7 +171,9 @@ class Snapshots:
         if model.steady and len(self.values) == 1:
             return [0]
         if self.times is None or model.steady:
-            raise ValueError("Give times= for an unsteady model, and leave it out for a steady one.")
+            raise ValueError(
+                "Give times= for an unsteady model, and leave it out for a steady one."
+            )
         steps = np.asarray(model.step_of(self.times))
         off = np.abs(self.times / model.final_time * model.steps - steps)
         if steps[-1] != model.steps or off.max() > 0.5 or len(set(steps.tolist())) < len(steps):
@@ -179,7 +193,9 @@ def _mismatch(
     def of_member(member: tuple) -> Array:
         w, wanted, mu = member
         last = max(span[1], span[0] + 1)
-        w = jax.lax.fori_loop(span[0], last, lambda n, w: model.advance(w, model.time_of(n), mu)[0], w)
+        w = jax.lax.fori_loop(
+            span[0], last, lambda n, w: model.advance(w, model.time_of(n), mu)[0], w
+        )
         return jnp.sum(jnp.abs(w - wanted)) / jnp.sum(jnp.abs(wanted))
 
     return jax.lax.map(of_member, (before, after, points))

@@ -50,7 +50,12 @@ def wave_features(states: np.ndarray, periodic: bool) -> np.ndarray:
 
 
 def match(
-    first: np.ndarray, second: np.ndarray, cells: int, periodic: bool, reach: float, drift: Any = 0.0
+    first: np.ndarray,
+    second: np.ndarray,
+    cells: int,
+    periodic: bool,
+    reach: float,
+    drift: Any = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Matching positions in each pair of feature arrays (pairs, channels, half-points).
 

@@ -1,0 +1,7 @@
+"""`python -m jaxrom` is the `jaxrom` command."""
+
+import sys
+
+from jaxrom.cli.main import main
+
+sys.exit(main())

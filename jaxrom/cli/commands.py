@@ -1,0 +1,156 @@
+"""The commands that work on a user's model or ROM. Each returns what is to be printed."""
+
+import time
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxrom import plots
+from jaxrom.cli.comparison import compare
+from jaxrom.cli.inputs import (
+    check_output,
+    model_from,
+    names_a_model,
+    point_from,
+    points_from,
+    solver_from,
+)
+from jaxrom.core.status import Status
+from jaxrom.files.archive import read_archive, summary
+from jaxrom.files.encoding import decode
+from jaxrom.files.results import write_npz, write_solution
+from jaxrom.files.tables import write_columns
+from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.rom.report import Report
+from jaxrom.rom.rom import Rom
+from jaxrom.spaces.dictionary import AbstractView, Dictionary
+from jaxrom.studies.sweep import sweep as run_sweep
+from jaxrom.training.train import interpolate
+from jaxrom.training.train import train as run_training
+
+
+def _report(report: Report | None) -> dict[str, Any]:
+    if report is None:
+        return {}
+    return {
+        "choice": report.choice,
+        "expected_error": report.expected_error,
+        "stopped": report.stopped,
+        "leave_one_out": dict(report.trials),
+    }
+
+
+def train(options: Namespace) -> dict[str, Any]:
+    """Train a ROM and save it."""
+    check_output(options.output, (), options.csv, options.source.rsplit(":", 1)[0])
+    model, start = model_from(options.source, options.cells), time.perf_counter()
+    rom = run_training(
+        model,
+        points_from(options, model),
+        tolerance=options.tolerance,
+        max_members=options.max_members,
+        seed=options.seed,
+        checkpoint=options.checkpoint,
+    )
+    rom.save(options.output)
+    report = _report(rom.report)
+    seconds = time.perf_counter() - start
+    result = {"file": options.output, "members": rom.members, "seconds": seconds}
+    return {"ok": report["stopped"] in (None, "tolerance")} | result | report
+
+
+def _statistics(solver: AbstractSolver, solution: Solution) -> dict[str, Any]:
+    return {
+        f"{name}_{what}": getattr(values, what)()
+        for name, values in zip(solver.fields, solution.state, strict=True)
+        for what in ("mean", "min", "max")
+    }
+
+
+def predict(options: Namespace) -> dict[str, Any]:
+    """Solve at one point."""
+    check_output(options.output, (".csv", ".npz", ".vtk", ".png"))
+    solver = solver_from(options)
+    solution = solver.solve(point_from(options.mu, solver.parameters), times=options.times)
+    result = {"ok": solution.ok, "status": solution.message}
+    if solution.status > Status.OUT_OF_RANGE:
+        return result
+    if options.output and options.output.lower().endswith(".png"):
+        shown: Any = solution
+        if solution.times is not None and solution.states is not None:
+            shown = {
+                f"t = {t:.3g}": w for t, w in zip(solution.times, solution.states, strict=True)
+            }
+        plots.fields(solver, shown).savefig(options.output)
+    elif options.output:
+        write_solution(options.output, solver, solution)
+    result |= {"error_estimate": solution.error_estimate, "indicator": solution.indicator}
+    return result | _statistics(solver, solution) | {"file": options.output}
+
+
+def _probe(text: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    index = [int(part) if part.strip().isdecimal() else -1 for part in text.split(",")]
+    if len(index) != len(shape) or not all(0 <= i < n for i, n in zip(index, shape, strict=True)):
+        raise ValueError(f"A probe is a cell's index within {shape}, counted from 0; got {text!r}.")
+    return tuple(index)
+
+
+def sweep(options: Namespace) -> dict[str, Any]:
+    """Solve at many points. CSV gets probes or each field's mean and range; .npz whole states."""
+    check_output(options.output, (".csv", ".npz"), options.csv)
+    solver, as_table = solver_from(options), Path(options.output).suffix.lower() == ".csv"
+    if (points := points_from(options, solver)) is None:
+        raise ValueError("Say where to solve, with --mu, --csv, --lattice or --random.")
+    probes = [_probe(text, solver.shape) for text in options.probes or ()]
+
+    def output(solution: Solution) -> dict[str, Any]:
+        if probes:
+            return {
+                f"{name}_at_{'_'.join(map(str, cell))}": solution.state[(index, *cell)]
+                for index, name in enumerate(solver.fields)
+                for cell in probes
+            }
+        return _statistics(solver, solution) if as_table else {"states": solution.state}
+
+    result = run_sweep(solver, points, output, checkpoint=options.checkpoint)
+    columns = dict(zip(solver.parameters.names, points.T, strict=True))
+    found = {"status": [Status(code).name for code in result.status]} | result.outputs
+    if result.error_estimate is not None:
+        found["error_estimate"] = result.error_estimate
+    columns |= {name + "_" * (name in columns): values for name, values in found.items()}
+    (write_columns if as_table else write_npz)(options.output, columns)
+    counts = {"points": len(points), "failed": np.sum(~result.ok), "file": options.output}
+    return {"ok": result.ok.all(), "status": result.message} | counts
+
+
+def validate(options: Namespace) -> dict[str, Any]:
+    """Compare a ROM with its full model and with plain interpolation."""
+    check_output(options.plot, (".png",))
+    rom = solver_from(options)
+    if not isinstance(rom, Rom):
+        raise ValueError("validate takes a saved ROM; make one with jaxrom train.")
+    if (points := points_from(options, rom)) is None:
+        options.random = 10
+        points = points_from(options, rom)
+    space = rom.space.dictionary if isinstance(rom.space, AbstractView) else rom.space
+    baseline = interpolate(rom.model, space if isinstance(space, Dictionary) else rom.members)
+    table, figure = compare(rom.model, {"rom": rom, "interpolation": baseline}, np.asarray(points))
+    if options.plot:
+        figure.savefig(options.plot, dpi=120)
+    worst = table["rom"]["worst_error"]
+    passed = not table["rom"]["failed"] and (
+        options.tolerance is None or worst <= options.tolerance
+    )
+    return {"ok": passed} | table | {"plot": options.plot}
+
+
+def info(options: Namespace) -> dict[str, Any]:
+    """Describe a saved ROM or a model."""
+    if names_a_model(options.source):
+        model = model_from(options.source, options.cells)
+        return summary(model) | {"lower": model.parameters.lower, "upper": model.parameters.upper}
+    description, arrays = read_archive(options.source)
+    shown = {key: description[key] for key in ("version", "dtype", "problem", "model", "members")}
+    return shown | _report(decode(description["rom"]["report"], arrays))

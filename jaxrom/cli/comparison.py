@@ -1,0 +1,58 @@
+"""Surrogates beside the full model: error, time and a figure."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxrom import plots
+from jaxrom.models.solver import AbstractSolver, relative_error
+from jaxrom.plots._canvas import panels
+from jaxrom.studies.sweep import Sweep, sweep
+
+
+def timed_sweep(solver: AbstractSolver, points: np.ndarray) -> tuple[Sweep, dict[str, float]]:
+    """A sweep with its time per query, apart from compilation."""
+    start = time.perf_counter()
+    sweep(solver, points[:1])
+    warm = time.perf_counter()
+    result = sweep(solver, points)
+    per_query = 1e3 * (time.perf_counter() - warm) / len(points)
+    return result, {"ms_per_query": per_query, "first_call_seconds": warm - start}
+
+
+def errors(states: np.ndarray, truths: np.ndarray) -> np.ndarray:
+    """The relative L1 error at each point."""
+    return np.array([relative_error(*pair) for pair in zip(states, truths, strict=True)])
+
+
+def compare(
+    model: AbstractSolver, surrogates: Mapping[str, AbstractSolver], points: np.ndarray
+) -> tuple[dict[str, Any], Figure]:
+    """A table, and a figure of the errors and of the first surrogate's worst state."""
+    truth, timing = timed_sweep(model, points)
+    if not truth.ok.all():
+        raise RuntimeError(f"The full model failed at {points[~truth.ok][0]}: {truth.message}.")
+    table: dict[str, Any] = {"full model": timing}
+    states, misses = {"full model": truth.outputs}, {}
+    for name, surrogate in surrogates.items():
+        result, timing = timed_sweep(surrogate, points)
+        states[name], misses[name] = result.outputs, errors(result.outputs, truth.outputs)
+        table[name] = {"median_error": np.median(misses[name]), "worst_error": misses[name].max()}
+        table[name] |= {"failed": np.sum(~result.ok)} | timing
+
+    worst = np.argmax(next(iter(misses.values())))
+    if len(model.shape) > 1:
+        return table, plots.fields(model, {name: found[worst] for name, found in states.items()})
+    figure, ((left, right),) = panels(1, 2, width=5.5)
+    x = np.arange(model.shape[0]) if model.grid is None else model.grid.centres[0]
+    left.plot(x, truth.outputs[worst, 0], color="0.75", linewidth=4, label="full model")
+    for name, miss in misses.items():
+        left.plot(x, states[name][worst, 0], linewidth=1.2, label=name)
+        right.semilogy(points[:, 0], np.maximum(miss, 1e-17), "o")
+    left.set(xlabel="x", title=f"{model.fields[0]} at the worst point, {points[worst].round(4)}")
+    left.legend(fontsize="small")
+    right.set(xlabel=model.parameters.names[0], title="relative L1 error")
+    return table, figure

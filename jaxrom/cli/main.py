@@ -1,0 +1,147 @@
+"""The command line: arguments, set-up, errors and exit codes."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrom import problems
+from jaxrom.cli import commands
+from jaxrom.cli.demo import demo
+from jaxrom.cli.reproduce import reproduce
+
+_EXIT_CODES = """exit codes:
+  0    success
+  1    a solve failed or was out of range, or a tolerance was missed
+  2    a mistake in the arguments, a file or the model
+  130  interrupted"""
+
+
+def _add_points(parser: argparse.ArgumentParser, flag: str, what: str) -> Any:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
+        flag, dest="points", nargs="+", metavar="POINT", help=f"{what}: 0.5, 4.5,0.02 or a=1,b=2"
+    )
+    group.add_argument("--csv", help=f"{what} from a CSV file with a column per parameter")
+    group.add_argument("--lattice", type=int, metavar="N", help="N even values of each parameter")
+    group.add_argument("--random", type=int, metavar="N", help="N random points in the box")
+    parser.add_argument("--seed", type=int, default=0)
+    return group
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxrom",
+        description="Reduced-order models of flows with shocks.",
+        epilog=_EXIT_CODES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    verbs = parser.add_subparsers(required=True, metavar="command")
+    models = f"a problem ({', '.join(problems.__all__)}) or my_model.py:model"
+
+    def verb(run: Any, source: str | None = None) -> argparse.ArgumentParser:
+        sub = verbs.add_parser(run.__name__, help=run.__doc__, description=run.__doc__)
+        sub.set_defaults(run=run, model=None)
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        sub.add_argument("--float32", action="store_true", help="compute in single precision")
+        sub.add_argument("--cells", type=int, help="cells per direction of a built-in problem")
+        if source:
+            sub.add_argument("source", help=source)
+        if source and source != models:
+            sub.add_argument("--model", help="my_model.py:model, for a ROM of your own model")
+        return sub
+
+    train = verb(commands.train, models)
+    _add_points(train, "--members", "the members").add_argument(
+        "--tolerance", type=float, help="let the greedy search reach this error (default 1e-3)"
+    )
+    train.add_argument("--max-members", type=int, default=20)
+    train.add_argument("-o", "--output", required=True, help="the file to save the ROM in")
+
+    either = f"a saved ROM; or, for the full model, {models}"
+    predict = verb(commands.predict, either)
+    predict.add_argument("--mu", required=True, help="the point: 0.5, 4.5,0.02 or a=1,b=2")
+    predict.add_argument("--times", type=float, nargs="+")
+    predict.add_argument("-o", "--output", help="a .csv, .npz, .vtk or .png file")
+
+    sweep = verb(commands.sweep, either)
+    _add_points(sweep, "--mu", "the points")
+    sweep.add_argument("--probes", nargs="+", metavar="CELL", help="cell indices: 700, or 10,20")
+    sweep.add_argument("-o", "--output", required=True, help="a .csv or .npz file")
+    for resumable in (train, sweep):
+        resumable.add_argument("--checkpoint", help="a folder from which a second run resumes")
+
+    validate = verb(commands.validate, "a saved ROM")
+    _add_points(validate, "--mu", "the points (default: 10 random ones)")
+    validate.add_argument("--tolerance", type=float, help="exit with 1 if an error exceeds this")
+    validate.add_argument("--plot", help="a .png file")
+
+    verb(commands.info, either)
+    verb(demo).add_argument("-o", "--output", default="jaxrom-demo.png", help="the plot")
+    verb(reproduce).add_argument("-o", "--output", default="results/paper", help="the folder")
+    return parser
+
+
+def _configure(single: bool) -> None:
+    jax.config.update("jax_enable_x64", not single)
+    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+        return
+    try:
+        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        cache = Path(home or Path.home() / ".cache") / "jaxrom"
+        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # With no home to write to, everything still works; it only compiles each time.
+    jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _plain(value: Any) -> Any:
+    """A result in JSON's types, with null for NaN."""
+    if isinstance(value, dict):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(entry) for entry in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def _show(result: dict[str, Any], indent: str = "") -> None:
+    for key, value in result.items():
+        if isinstance(value, dict):
+            print(f"{indent}{key}:")
+            _show(value, indent + "  ")
+        elif value is not None:
+            print(f"{indent}{key}: {f'{value:.4g}' if isinstance(value, float) else value}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    options = _parser().parse_args(arguments)
+    _configure(options.float32)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            result = _plain(options.run(options))
+    except KeyboardInterrupt:
+        print("jaxrom: interrupted; with --checkpoint a second run resumes.", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
+        print(f"jaxrom: {error}", file=sys.stderr)
+        if options.json:
+            print(json.dumps({"ok": False, "error": str(error)}))
+        return 1 if isinstance(error, RuntimeError) else 2
+    if options.json:
+        print(json.dumps(result))
+    else:
+        _show(result)
+    return 0 if result.get("ok", True) else 1

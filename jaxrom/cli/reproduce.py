@@ -1,0 +1,46 @@
+"""Every experiment of the paper, as figures and tables."""
+
+import json
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from jaxrom.cli import paper_advection, paper_shocks
+
+_EXPERIMENTS = (
+    paper_advection.norms,
+    paper_advection.greedy_search,
+    paper_advection.five_methods,
+    paper_shocks.burgers_times,
+    paper_shocks.burgers_dictionaries,
+    paper_shocks.euler_strategies,
+    paper_shocks.nozzle,
+)
+
+
+def _markdown(name: str, rows: list[dict[str, Any]]) -> str:
+    def line(cells: Any) -> str:
+        return (
+            "| " + " | ".join(f"{c:.4g}" if isinstance(c, float) else str(c) for c in cells) + " |"
+        )
+
+    lines = [line(rows[0]), line(["---"] * len(rows[0])), *(line(row.values()) for row in rows)]
+    return "\n".join([f"## {name}", "", *lines, ""])
+
+
+def reproduce(options: Namespace) -> dict[str, Any]:
+    """Run the experiments of Abgrall, Amsallem and Crisovan, and write figures and tables."""
+    folder = Path(options.output)
+    folder.mkdir(parents=True, exist_ok=True)
+    tables = {}
+    for experiment in _EXPERIMENTS:
+        print(experiment.__doc__, file=sys.stderr)
+        figures, rows = experiment({} if options.cells is None else {"cells": options.cells})
+        for name, figure in figures.items():
+            figure.savefig(folder / f"{name}.png", dpi=110)
+        if rows:
+            tables[experiment.__name__] = rows
+    (folder / "tables.json").write_text(json.dumps(tables, indent=1))
+    (folder / "tables.md").write_text("\n".join(_markdown(*table) for table in tables.items()))
+    return {"folder": str(folder), "files": sorted(path.name for path in folder.iterdir())}

@@ -1,0 +1,45 @@
+"""A trained ROM as a program that runs with JAX alone."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jaxtyping import Array
+
+from jaxrom.core.checkpoints import atomic_write
+from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.studies.outputs import Output
+
+
+def export(
+    solver: AbstractSolver,
+    path: str | os.PathLike,
+    output: Callable[[Solution], Any] | None = None,
+    *,
+    times: Any = None,
+    platforms: Sequence[str] = ("cpu", "cuda"),
+) -> None:
+    """Write a serialized `jax.export` program, for any batch size, with its gradient.
+
+    The program takes points (n, d) and returns a dict with "outputs" and "status", as `sweep`
+    does. Run it with `jax.export.deserialize(bytearray(data)).call(points)`.
+
+    Args:
+        solver: a ROM or a full model.
+        path: the file to write.
+        output: as in `sweep`.
+        times: as in `solve`.
+        platforms: where the program may run.
+    """
+    prepared = Output(solver, output, times)
+
+    def one(mu: Array) -> dict[str, Any]:
+        value, solution = prepared(solver, mu)
+        return {"outputs": value, "status": solution.status}
+
+    shape = jax.export.symbolic_shape(f"n, {solver.parameters.size}")
+    program = jax.export.export(jax.jit(jax.vmap(one)), platforms=list(platforms))
+    data = program(jax.ShapeDtypeStruct(shape, solver.dtype)).serialize(vjp_order=1)
+    with atomic_write(path) as file:
+        file.write(data)

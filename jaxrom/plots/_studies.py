@@ -1,0 +1,44 @@
+"""Plots of sensitivities and calibrations."""
+
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxrom.models.solver import AbstractSolver
+from jaxrom.plots._canvas import panels
+from jaxrom.studies.calibration import Calibration
+from jaxrom.studies.sweep import Sweep
+
+_MOST_OUTPUTS = 8
+
+
+def sensitivities(solver: AbstractSolver, result: Sweep) -> Figure:
+    """The outputs and their derivatives against each parameter; of many, eight evenly spaced."""
+    if result.derivatives is None:
+        raise ValueError("This sweep has no derivatives; make it with jaxrom.sensitivities.")
+    count, names = len(result.parameters), solver.parameters.names
+    values = np.hstack([x.reshape(count, -1) for x in jax.tree.leaves(result.outputs)])
+    slopes = np.hstack(
+        [x.reshape(count, -1, len(names)) for x in jax.tree.leaves(result.derivatives)]
+    )
+    shown = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_OUTPUTS).astype(int))
+    figure, axes = panels(len(names), 2)
+    for index, (name, (left, right)) in enumerate(zip(names, axes, strict=True)):
+        left.plot(result.parameters[:, index], values[:, shown], ".")
+        right.plot(result.parameters[:, index], slopes[:, shown, index], ".")
+        left.set(xlabel=name, ylabel="output")
+        right.set(xlabel=name, ylabel=f"d output / d {name}")
+    return figure
+
+
+def calibration(solver: AbstractSolver, result: Calibration) -> Figure:
+    """The loss and the parameters of every start, step by step."""
+    figure, axes = panels(1, 1 + solver.parameters.size)
+    axes[0, 0].semilogy(np.maximum(np.asarray(result.history).T, 1e-32))
+    axes[0, 0].set(xlabel="step", ylabel="best loss so far")
+    for index, name in enumerate(solver.parameters.names):
+        panel = axes[0, 1 + index]
+        panel.plot(np.asarray(result.paths)[..., index].T)
+        panel.axhline(float(result.value[index]), color="black", linestyle=":")
+        panel.set(xlabel="step", ylabel=name)
+    return figure

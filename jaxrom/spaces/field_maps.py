@@ -1,0 +1,91 @@
+"""Maps of a grid in two or more dimensions, as smooth displacement fields."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot, take
+from jaxrom.spaces.maps import AbstractMaps, Locate, corners
+from jaxrom.spaces.space import combine
+
+
+def interpolate(field: Array, positions: list[Array], periodic: tuple[bool, ...]) -> Array:
+    """A field (..., *shape) at fractional positions."""
+    shape = field.shape[-len(positions) :]
+    flat = field.reshape(*field.shape[: -len(positions)], -1)
+    return sum(share * take(flat, at) for at, share in corners(positions, shape, periodic))  # type: ignore[return-value]
+
+
+def along_axes(field: Array, matrices: list[Any]) -> Array:
+    """Multiply each of the last axes by its own matrix (old size, new size)."""
+    for matrix in matrices:
+        field = dot(jnp.moveaxis(field, -len(matrices), -1), jnp.asarray(matrix, field.dtype))
+    return field
+
+
+def hats(nodes: int, cells: int) -> np.ndarray:
+    """Linear interpolation from evenly spaced nodes to cells that share their end points."""
+    return np.maximum(1 - np.abs(np.arange(nodes)[:, None] - np.linspace(0, nodes - 1, cells)), 0)
+
+
+class FieldMaps(AbstractMaps):
+    """Smooth displacements in several dimensions, on a coarse lattice of nodes.
+
+    The inverse is found at the nodes by fixed-point iteration and interpolated in between. Each
+    member is reproduced exactly even where that iteration has not settled.
+    """
+
+    knots: Float[Array, "frames 2 members axes *nodes"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+
+    @property
+    def _nodes(self) -> tuple[int, ...]:
+        return self.knots.shape[4:]
+
+    def _at(self, field: Array, x: Array) -> Array:
+        """A field on the nodes, at positions (axes, ...) in cells."""
+        scaled = [
+            a * ((m - 1) / (n - 1)) for a, m, n in zip(x, self._nodes, self.shape, strict=True)
+        ]
+        return interpolate(field, scaled, (False,) * len(x))
+
+    def _invert(self, shift: Array, x: Array) -> Array:
+        def improve(_: int, reference: Array) -> Array:
+            return reference + 0.6 * (x - self._at(shift, reference) - reference)
+
+        return jax.lax.fori_loop(0, 8, improve, x)
+
+    def _cells(self, cells: Array) -> Array:
+        return jnp.stack(jnp.unravel_index(cells, self.shape)).astype(self.knots.dtype)
+
+    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
+        shift = combine(q, now)
+        spacing = [(n - 1) / (m - 1) for m, n in zip(self._nodes, self.shape, strict=True)]
+        if cells is None:
+            x = jnp.indices(self.shape, dtype=shift.dtype)
+            nodes = jnp.arange(math.prod(self._nodes)).reshape(self._nodes)
+        else:
+            x = self._cells(cells)
+            scaled = [along / h for along, h in zip(x, spacing, strict=True)]
+            around = corners(scaled, self._nodes, (False,) * len(x))
+            nodes, shares = (jnp.stack(part) for part in zip(*around, strict=True))
+        index = zip(jnp.unravel_index(nodes, self._nodes), spacing, strict=True)
+        reference = self._invert(shift, jnp.stack([i.astype(x.dtype) * h for i, h in index]))
+
+        def locate(knots: Array) -> list[Array]:
+            offsets = self._at(knots - shift, reference)
+            if cells is None:
+                return list(x + along_axes(offsets, list(map(hats, self._nodes, self.shape))))
+            return list(x + jnp.sum(offsets * shares, axis=1))
+
+        return locate
+
+    def push_forward(self, q: Array, now: Array, cells: Array) -> list[Array]:
+        reference = self._invert(jnp.mean(now, axis=0), self._cells(cells))
+        return list(reference + self._at(combine(q, now), reference))
