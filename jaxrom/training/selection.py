@@ -166,12 +166,9 @@ class Judge:
         penalty = 1 + 20 * np.clip(np.median(ringing) - 1.01, 0, None)
         amplification = np.abs(weights).sum(axis=1).max()
         penalty *= amplification**0.2 * max(amplification / 6, 1)
-        typical = np.exp(
-            np.average(
-                np.log(errors.mean(axis=0) + np.finfo(errors.dtype).eps ** 0.75),
-                weights=self.emphasis,
-            )
-        )
+        # Roots keep one hard instant, and one trivial one, from deciding alone.
+        typical = np.average(np.sqrt(errors.mean(axis=0)), weights=self.emphasis) ** 2
+        typical += np.finfo(errors.dtype).eps ** 0.75
         # Nor does it see lost mass, which the smooth totals of the members reveal.
         cells = tuple(range(2, states.ndim))
         totals = np.asarray(_evaluate(self.for_totals, self.between)) @ self.truth.sum(axis=cells)

@@ -1,0 +1,91 @@
+"""Independent truth, in NumPy and SciPy: exact solutions and HiGHS. The tests use it too."""
+
+import numpy as np
+from scipy.optimize import brentq, linprog
+
+GAMMA = 1.4
+SOD = np.array([[1.0, 0.0, 1.0], [0.125, 0.0, 0.1]])
+LAX = np.array([[0.445, 0.698, 3.528], [0.5, 0.0, 0.571]])
+NOZZLE_SHOCKS = {1.2: 0.80972, 1.3: 0.86654, 1.4: 0.90586, 1.5: 0.93629, 1.6: 0.96104, 1.7: 0.98174}
+
+
+def _velocity_drop(state, pressure):
+    density, _, p = state
+    if pressure > p:
+        return (pressure - p) / np.sqrt(density * ((GAMMA + 1) * pressure + (GAMMA - 1) * p) / 2)
+    exponent = (GAMMA - 1) / (2 * GAMMA)
+    return 2 * np.sqrt(GAMMA * p / density) / (GAMMA - 1) * ((pressure / p) ** exponent - 1)
+
+
+def _left_density(state, pressure, speeds):
+    """The density left of the contact, at x / t = speeds."""
+    density, u, p = state
+    sound, k = np.sqrt(GAMMA * p / density), (GAMMA - 1) / (GAMMA + 1)
+    if pressure > p:
+        shock = u - np.sqrt(((GAMMA + 1) * pressure + (GAMMA - 1) * p) / (2 * density))
+        return np.where(speeds < shock, density, density * (pressure + k * p) / (k * pressure + p))
+    least = (pressure / p) ** ((GAMMA - 1) / (2 * GAMMA))
+    return density * np.clip(1 - k + k * (u - speeds) / sound, least, 1) ** (2 / (GAMMA - 1))
+
+
+def shock_tube_density(mu, x, t=0.16):
+    """The exact density of `problems.shock_tube`."""
+    left, right = mu * SOD + (1 - mu) * LAX
+    pressure = brentq(
+        lambda p: _velocity_drop(left, p) + _velocity_drop(right, p) + right[1] - left[1], 1e-6, 50
+    )
+    contact, speeds = left[1] - _velocity_drop(left, pressure), (np.asarray(x) - 0.5) / t
+    mirrored = _left_density(right * [1, -1, 1], pressure, -speeds)
+    return np.where(speeds < contact, _left_density(left, pressure, speeds), mirrored)
+
+
+def burgers(mu, x, t):
+    """The entropy solution of `problems.burgers`, by the Lax-Oleinik formula."""
+    x = np.asarray(x)[:, None]
+    feet = x - t * np.linspace(0.1, 0.1 + mu, 4001)
+    humps, rest = np.divmod(2 * feet, np.pi)
+    cost = mu * (humps + (1 - np.cos(rest)) / 2) + 0.1 * feet + (x - feet) ** 2 / (2 * t)
+    return (x - np.take_along_axis(feet, cost.argmin(axis=1)[:, None], 1))[:, 0] / t
+
+
+def advection(mu, x):
+    """The exact solution of `problems.advection`."""
+    return 1 + (np.tanh(100 * (np.asarray(x) - mu)) + np.tanh(100 * mu)) / 2
+
+
+def least_l1(matrix, target, constraint="span"):
+    """min |matrix q - target|_1 by HiGHS, which needs entries of moderate size."""
+    rows, size = matrix.shape
+    unit = np.abs(target).mean()
+    columns = np.abs(matrix).max(axis=0) / unit if constraint == "span" else np.ones(size)
+    scaled = matrix / unit / np.where(columns > 0, columns, 1)
+    equations, sides = np.hstack([scaled, -np.eye(rows), np.eye(rows)]), target / unit
+    if constraint != "span":
+        equations = np.vstack([equations, np.arange(size + 2 * rows) < size])
+        sides = np.append(sides, 1)
+    bounds = [(0 if constraint == "convex" else None, None)] * size + [(0, None)] * 2 * rows
+    q = linprog(np.arange(size + 2 * rows) >= size, A_eq=equations, b_eq=sides, bounds=bounds).x[
+        :size
+    ]
+    return np.abs(scaled @ q - target / unit).sum() * unit
+
+
+def awkward_problem(seed, kind, rows=80, size=6):
+    """A matrix and a target: "random", "deficient", "columns" or "rows" badly scaled, or "tiny"."""
+    rng = np.random.default_rng(seed)
+    matrix, target = rng.normal(size=(rows, size)), rng.standard_t(2, size=rows)
+    if kind == "deficient":
+        matrix[:, 3], matrix[:, 4] = matrix[:, 0], 0
+        matrix[:, 5] = 0.3 * matrix[:, 1] + 0.7 * matrix[:, 2]
+    elif kind == "columns":
+        matrix *= 10 ** rng.uniform(-4, 4, size)
+    elif kind == "rows":
+        scales = 10 ** rng.uniform(-4, 4, rows)
+        matrix, target = matrix * scales[:, None], target * scales
+    elif kind == "tiny":
+        target = matrix @ rng.dirichlet(np.ones(size)) + target * (np.arange(rows) % 5 == 0)
+        matrix, target = 1e-9 * matrix, 1e-9 * target
+    return matrix, target
+
+
+KINDS = ("random", "deficient", "columns", "rows", "tiny")

@@ -1,0 +1,53 @@
+import os
+
+# Nearly all of the suite's time is compilation. Child processes inherit the setting.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxrom
+
+jax.config.update("jax_enable_x64", True)
+settings.register_profile(
+    "quick", max_examples=20, deadline=None, derandomize=True, suppress_health_check=[*HealthCheck]
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def own_cache_folder(tmp_path_factory, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp() / "cache"))
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """Thousands of live programs would exhaust the memory maps that a process may have."""
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture(scope="session")
+def burgers():
+    return jaxrom.problems.burgers(64)
+
+
+@pytest.fixture(scope="session")
+def burgers_dictionary(burgers):
+    return jaxrom.Dictionary.sample(burgers, [0, 0.2, 0.4, 0.6, 1])
+
+
+@pytest.fixture(scope="session")
+def tube():
+    return jaxrom.problems.shock_tube(48)
+
+
+@pytest.fixture(scope="session")
+def tube_dictionary(tube):
+    return jaxrom.Dictionary.sample(tube, [0, 0.2, 0.4, 0.5, 0.8, 1])
+
+
+@pytest.fixture(scope="session")
+def trained():
+    return jaxrom.train(jaxrom.problems.shock_tube(200), [0, 0.2, 0.4, 0.5, 0.8, 1])

@@ -1,0 +1,30 @@
+import ast
+
+import pytest
+
+from tests.helpers import ROOT
+
+pytestmark = pytest.mark.quick
+LAYERS = ["core", "minimisers", "models", "problems", "spaces", "rom", "training", "studies"]
+LAYERS += ["files", "plots", "cli"]
+UNAWARE = {("models", "minimisers"), ("spaces", "minimisers"), ("spaces", "problems")}
+UNAWARE |= {(layer, "problems") for layer in ("rom", "training", "studies")}
+
+
+def imported_layers(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+        else:
+            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
+        yield from (name.split(".")[1] for name in names if name.startswith("jaxrom."))
+
+
+def test_imports_go_only_downward():
+    files = list((ROOT / "jaxrom").glob("*/*.py"))
+    assert {path.parent.name for path in files} == set(LAYERS)
+    for path in files:
+        for layer in imported_layers(path):
+            assert LAYERS.index(layer) <= LAYERS.index(path.parent.name), (path, layer)
+            assert (path.parent.name, layer) not in UNAWARE, (path, layer)
