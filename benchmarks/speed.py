@@ -1,0 +1,95 @@
+"""The default ROM against the full model, per query: `python -m benchmarks.speed`.
+
+Each case runs in its own process, so that its training compiles afresh and its memory is its own.
+"""
+
+import os
+import subprocess
+import sys
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxrom
+from benchmarks.measure import (
+    MEMBERS,
+    Table,
+    errors,
+    fastest,
+    once,
+    peak_gigabytes,
+    per_query,
+    random_points,
+)
+
+CASES = (("shock_tube", 1000), ("shock_tube", 10_000), ("burgers", 1000), ("nozzle", 500))
+
+
+def value(rom, mu):
+    return jnp.mean(rom.solve(mu).state[0] ** 2)
+
+
+def gradient_cost(rom, mus):
+    """The time of the value and gradient, over that of the value."""
+    runs = (eqx.filter_jit(jax.vmap(f, (None, 0))) for f in (jax.value_and_grad(value, 1), value))
+    both, alone = (fastest(lambda run=run: run(rom, mus), 5)[1] for run in runs)
+    return both / alone
+
+
+def pinned(cores):
+    """Milliseconds per query of a sweep, in a process that may use only some cores."""
+    code = f"import os; os.sched_setaffinity(0, {set(cores)}); from benchmarks.speed import *; throughput()"
+    return float(
+        subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
+    )
+
+
+def throughput():
+    jax.config.update("jax_enable_x64", True)
+    rom = jaxrom.load("results/shock_tube.jaxrom")
+    print(per_query(rom, random_points(rom.model, 16384), lambda sol: sol.state.mean(), 3)[1])
+
+
+def measure(name, cells):
+    model, table = getattr(jaxrom.problems, name)(cells), Table(f"speed-{name}-{cells}")
+    rom, training = once(lambda: jaxrom.train(model, MEMBERS[name]))
+    training_memory, mus = peak_gigabytes(), random_points(model, 100_000)
+    probe = int(0.7 * cells)
+    _, probe_ms, _ = per_query(rom, mus, lambda sol: sol.state[0, probe])
+    sweep_memory = peak_gigabytes()
+    truth, full_ms, _ = per_query(model, mus[: 4 if cells > 1000 else 64])
+    states, rom_ms, compiling = per_query(rom, mus[: 2**23 // cells])
+    table.add(
+        case=f"{name} {cells}",
+        full_ms=full_ms,
+        rom_ms=rom_ms,
+        speed_up=full_ms / rom_ms,
+        median_error=np.median(errors(states, truth)),
+        probe_ms=probe_ms,
+        train_s=training,
+        compile_s=compiling,
+        pays_after=1e3 * (training + compiling) / (full_ms - rom_ms),
+        train_gb=training_memory,
+        gb_after_100k_probes=sweep_memory,
+    )
+    if (name, cells) == CASES[0]:
+        slow, fast = (fastest(lambda s=s: s.solve(0.6), 20)[1] for s in (model, rom))
+        table.add(one_query_full_ms=1e3 * slow, one_query_rom_ms=1e3 * fast, speed_up=slow / fast)
+        table.add(value_and_gradient_over_value=gradient_cost(rom, jnp.asarray(mus[:16])))
+        rom.save("results/shock_tube.jaxrom")
+        if hasattr(os, "sched_getaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
+            table.add(two_cores_over_one=pinned(cores[:1]) / pinned(cores[:2]))
+    if name == "burgers":
+        paper = jaxrom.Rom(model, jaxrom.Dictionary.sample(model, MEMBERS[name]))
+        table.add(papers_value_and_gradient_over_value=gradient_cost(paper, jnp.asarray(mus[:1])))
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1:]:
+        measure(sys.argv[1], int(sys.argv[2]))
+    else:
+        for case in CASES:
+            subprocess.run([sys.executable, "-m", "benchmarks.speed", *map(str, case)], check=True)
