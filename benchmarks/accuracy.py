@@ -1,4 +1,4 @@
-"""`jaxrom.train` on 50 random parameters: `python -m benchmarks.accuracy [--float32] [case ...]`."""
+"""`train` on 50 random points: `python -m benchmarks.accuracy [--float32] [case ...]`."""
 
 import sys
 

@@ -40,7 +40,8 @@ def gradient_cost(rom, mus):
 
 def pinned(cores):
     """Milliseconds per query of a sweep, in a process that may use only some cores."""
-    code = f"import os; os.sched_setaffinity(0, {set(cores)}); from benchmarks.speed import *; throughput()"
+    code = f"import os; os.sched_setaffinity(0, {set(cores)})\n"
+    code += "from benchmarks.speed import throughput; throughput()"
     return float(
         subprocess.run([sys.executable, "-c", code], capture_output=True, check=True).stdout
     )

@@ -5,6 +5,7 @@ import numpy as np
 
 import jaxrom
 from benchmarks import user_models
+from benchmarks.exact import NOZZLE_SHOCKS
 from benchmarks.measure import MEMBERS, Table, errors, once, random_points
 
 
@@ -35,6 +36,11 @@ def main():
     grown, seconds = once(lambda: jaxrom.train(model, tolerance=1e-3))
     worst = true_errors(grown, random_points(model, 50)).max()
     table.add(greedy=grown.report.stopped, members=len(grown.members), worst=worst, seconds=seconds)
+
+    nozzle = jaxrom.sweep(jaxrom.problems.nozzle(), np.linspace(1.2, 1.7, 51))
+    shocks = np.diff(nozzle.outputs[::10, 0]).argmax(axis=1) + 1
+    cells_off = np.abs(shocks - 500 * np.array(list(NOZZLE_SHOCKS.values()))).max()
+    table.add(nozzle_converged=nozzle.ok.mean(), shock_cells_from_exact=cells_off)
 
     members = np.array(user_models.TRAFFIC_MEMBERS)
     for density, speed, order in ((1, 1, 1), (1e6, 1e-6, 1), (1e-6, 1e6, -1)):

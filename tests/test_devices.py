@@ -49,7 +49,8 @@ def test_several_devices_and_processes_equal_one(tmp_path):
 LONG_SWEEP = """
 import sys, numpy as np, jaxrom
 model = jaxrom.problems.burgers(400)
-found = jaxrom.sweep(model, np.linspace(0, 1, 300), lambda s: s.state.mean(), chunk=2, checkpoint=sys.argv[1])
+mus = np.linspace(0, 1, 300)
+found = jaxrom.sweep(model, mus, lambda s: s.state.mean(), chunk=2, checkpoint=sys.argv[1])
 print(np.abs(np.diff(found.outputs, 2)).max())
 """
 

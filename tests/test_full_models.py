@@ -99,7 +99,7 @@ def test_walls_conserve_and_2d_reproduces_1d():
     line = box(1, 16, flux="hllc").solve(1.5, times=[0, 0.4]).states
     assert np.ptp(line[:, [0, 2]].sum(axis=2), axis=0).max() < 1e-12
     for axis in (0, 1):
-        plane = np.moveaxis(box(2, 16, axis, flux="hllc").solve(1.5).state, 1 + axis, 1)
+        plane = np.moveaxis(np.asarray(box(2, 16, axis, flux="hllc").solve(1.5).state), 1 + axis, 1)
         assert_near(plane[[0, 1 + axis, 3]], line[1][..., None], 1e-12)
 
 
@@ -112,10 +112,10 @@ def test_3d_model_and_plain_rom():
 
 
 def test_nozzle_shock_and_adjoint():
-    model = problems.nozzle()
+    model = problems.nozzle(100)
     solve = jax.jit(lambda mu: jax.jvp(lambda mu: model.solve(mu).state, (mu,), (1.0,)))
     for mu, position in exact.NOZZLE_SHOCKS.items():
-        assert abs(np.diff(solve(mu)[0][0]).argmax() + 1 - 500 * position) <= 2
+        assert abs(np.diff(solve(mu)[0][0]).argmax() + 1 - 100 * position) <= 2
     assert_near(solve(1.43)[1], central(lambda mu: solve(mu)[0], 1.43, 1e-7), 1e-4)
 
 

@@ -87,7 +87,7 @@ def test_own_model_is_needed_and_checked(tmp_path):
         final_time=0.4,
         steps=model.steps,
     )
-    with pytest.raises(ValueError, match="residual .* differs"):
+    with pytest.raises(ValueError, match=r"residual .* differs"):
         jaxrom.load(path, changed)
     with pytest.raises(FileNotFoundError, match="does not exist"):
         rom.save(tmp_path / "missing" / "rom")

@@ -96,7 +96,7 @@ def test_every_format_gives_the_same_snapshots(suffix, tmp_path):
         parameters = {"a": MUS}
     assert_near(jaxrom.read_snapshots(path, parameters).values[0, :, 0], VALUES.T, 0)
     path.write_bytes(path.read_bytes()[:37])
-    with pytest.raises(ValueError, match="."):
+    with pytest.raises(ValueError, match=r"Cannot read|damaged|row|do not fit"):
         jaxrom.read_snapshots(path, parameters)
 
 

@@ -26,7 +26,7 @@ _METHODS = {
     "L1 (IRLS)": L1IRLS(),
     "Huber": Huber(),
 }
-# The paper does not list its members, and ties decide them: the set that our greedy picks, and another.
+# The paper does not list its members. These are what our greedy picks, and a variation.
 _MEMBERS = {
     "greedy": (0.3, 0.32, 0.34, 0.35, 0.38, 0.4, 0.43, 0.45, 0.47, 0.48, 0.5),
     "wide gap": (0.3, 0.32, 0.34, 0.35, 0.37, 0.38, 0.4, 0.42, 0.47, 0.48, 0.5),

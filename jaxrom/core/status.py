@@ -75,4 +75,4 @@ def first_failure(*codes: Array) -> Int[Array, ""]:
 def spoil(value: Array, status: Array) -> Array:
     """NaN after a failure. A product, unlike a `where`, spoils the derivative too."""
     failed = status > Status.OUT_OF_RANGE.value
-    return value * jnp.where(failed, jnp.nan, 1).astype(value.dtype)
+    return value * jnp.where(failed, jnp.asarray(jnp.nan, value.dtype), 1)

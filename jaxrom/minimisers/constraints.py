@@ -17,7 +17,7 @@ def make_feasible(q: Float[Array, "*groups k"], constraint: str) -> Float[Array,
     if constraint == "convex":
         q = jnp.maximum(q, 0)
         total = jnp.sum(q, axis=-1, keepdims=True)
-        q = q / jnp.where(total > 0, total, 1)
+        return jnp.where(total == 0, 1 / q.shape[-1], q / jnp.where(total == 0, 1, total))
     return q + (1 - jnp.sum(q, axis=-1, keepdims=True)) / q.shape[-1]
 
 

@@ -57,8 +57,7 @@ def _test_directions(method: Galerkin, q0: Array, rows: int, constraint: str) ->
     return orthonormalise(dot(directions, basis), dot(jnp.abs(directions), lengths))[0]
 
 
-@eqx.filter_jit
-def _minimize(
+def minimize_checked(
     residual: Callable[[Array, Any], Array],
     q0: Array,
     args: Any,
@@ -66,7 +65,9 @@ def _minimize(
     constraint: str,
     ridge: float,
     linear: bool,
+    zero: Array | float = 0.0,
 ) -> Fit:
+    """`minimize` for checked arguments. `zero` is the round-off in r, if the caller knows it."""
     returned = jax.eval_shape(lambda q: jnp.asarray(residual(q, args)), q0)
     if returned.size == 0:
         raise ValueError("The residual is empty; it must return at least one entry.")
@@ -78,7 +79,7 @@ def _minimize(
     def projected(q: Array) -> Array:
         return dot(tests, rows(q))
 
-    objective = Objective(rows, method, constraint, ridge, q0.shape)
+    objective = Objective(rows, method, constraint, ridge, q0.shape, zero)
     if isinstance(method, Galerkin):
         tests = _test_directions(method, q0, returned.size, constraint)
         objective = objective._replace(residual=projected)
@@ -89,12 +90,15 @@ def _minimize(
     converged = optimum.converged
     if isinstance(method, Galerkin) and constraint != "convex" and not ridge:
         size = jnp.sum(jnp.abs(rows(q))) + optimum.noise / epsilon(q)
-        converged &= jnp.sum(jnp.abs(final)) <= epsilon(q) ** 0.3 * size
+        converged &= jnp.sum(jnp.abs(final)) <= epsilon(q) ** 0.3 * size + zero * q.size
     status = first_failure(
         flag(~jnp.all(jnp.isfinite(q)), Status.NON_FINITE), flag(~converged, Status.NOT_CONVERGED)
     )
     value = spoil(q, status).reshape(q0.shape)
     return Fit(value, spoil(objective.value(q, final, final), status), status, steps)
+
+
+_minimize = eqx.filter_jit(minimize_checked)
 
 
 def minimize(

@@ -21,6 +21,7 @@ class Objective(NamedTuple):
     constraint: str
     ridge: float
     shape: tuple[int, ...]
+    zero: Array | float  # A residual within this of zero in every entry is solved already.
 
     def value(self, q: Array, residual: Array, about: Array) -> Array:
         return self.method.loss(residual, about) + self.ridge * jnp.sum(q**2)
@@ -77,6 +78,8 @@ def _linear_step(
     moved = q + dot(step, directions)
     if objective.constraint == "convex":
         moved = make_feasible(moved.reshape(objective.shape), "convex").ravel()
+    solved = jnp.all(jnp.abs(residual) <= objective.zero) & (objective.ridge == 0)
+    moved, converged = jnp.where(solved, q, moved), converged | solved
     point = Optimum(moved, converged, directions, multipliers, stiffness, penalty, noise)
     return point, residual, dot(moved - q, jacobian), finite
 

@@ -197,8 +197,8 @@ def _stencils(neighbours: Any, cells: int) -> Int[Array, "cells width"]:
     shaped = table.ndim == 2 and len(table) == cells and table.dtype.kind in "iu"
     if not shaped or table.min() < -1 or table.max() >= cells:
         raise ValueError(
-            f"neighbours must be integers of shape ({cells}, most), from 0 to {cells - 1} or -1 for "
-            f"none; got {table.dtype} of shape {table.shape}."
+            f"neighbours must be integers of shape ({cells}, most), from 0 to {cells - 1} or -1 "
+            f"for none; got {table.dtype} of shape {table.shape}."
         )
     own = np.arange(cells)[:, None]
     return jnp.asarray(np.hstack([own, np.where(table < 0, own, table)]), jnp.int32)

@@ -147,6 +147,8 @@ class Discretisation(eqx.Module):
                 padded = self.pad(w, t, mu, axis)
             else:
                 padded = self._fill_stencils(w, cells, t, mu, axis)
+            # Without the barrier XLA undoes the padding, and joins the ghosts on in every reader.
+            padded = jax.lax.optimization_barrier(padded)
             faces = reconstruct(self.equation, padded, 1 + axis - w.ndim, self.order)
             flux = FLUXES[self.flux](self.equation, faces, mu, axis)
             inflow, outflow = trim(flux, 1 + axis, 0, 1), trim(flux, 1 + axis, 1, 0)

@@ -5,7 +5,7 @@ Methods take states of shape (fields, ...) and work on every point at once.
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -19,8 +19,13 @@ from jaxrom.models.pointwise import as_fields, over_points
 class AbstractEquation(eqx.Module):
     """A system of conservation laws."""
 
-    fields: eqx.AbstractVar[tuple[str, ...]]
-    dimensions: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # Subclasses give these as fields or as properties.
+
+        @property
+        def fields(self) -> tuple[str, ...]: ...
+
+        @property
+        def dimensions(self) -> int: ...
 
     @abc.abstractmethod
     def flux(self, w: Array, mu: Array, axis: int) -> Array:
@@ -162,7 +167,7 @@ class Equation(AbstractEquation):
 class Euler(AbstractEquation):
     """The Euler equations of an ideal gas: density, momentum along each axis, total energy."""
 
-    gamma: Float[Array, ""] = eqx.field(default=1.4, converter=real)
+    gamma: Any = eqx.field(default=1.4, converter=lambda gamma: jnp.asarray(1.0 * gamma))
     dimensions: int = eqx.field(static=True, default=1)
 
     @property

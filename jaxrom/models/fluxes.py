@@ -63,13 +63,19 @@ def upwind(equation: AbstractEquation, faces: Faces, mu: Array, axis: int) -> Ar
 def godunov(equation: Equation, faces: Faces, mu: Array, axis: int) -> Array:
     """The exact flux of a scalar law: its least value over a rising jump, else its greatest."""
     left, right = faces.both(lambda w: equation.flux(w, mu, axis))
-    least, greatest = jnp.minimum(left, right), jnp.maximum(left, right)
+    slopes = faces.both(
+        lambda w: jax.jvp(lambda w: equation.flux(w, mu, axis), (w,), (jnp.ones_like(w),))[1]
+    )
+    # Choosing the side by the slope, not by min and max, keeps the derivative upwind at ties.
+    flux = jnp.where(slopes[0] + slopes[1] >= 0, left, right)
+    rising = faces.left <= faces.right
+    extreme = jnp.where(rising == (left < right), left, right)
     for point in equation.extrema(mu):
         value = equation.flux(point[None], mu, axis)[0]
         inside = (faces.left < point) != (faces.right < point)
-        least = jnp.where(inside & (value < least), value, least)
-        greatest = jnp.where(inside & (value > greatest), value, greatest)
-    return jnp.where(faces.left <= faces.right, least, greatest)
+        extreme = jnp.where(inside & (rising == (value < extreme)), value, extreme)
+        flux = jnp.where(inside, extreme, flux)
+    return flux
 
 
 def hllc(equation: Euler, faces: Faces, mu: Array, axis: int) -> Array:

@@ -2,9 +2,8 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -28,9 +27,14 @@ class AbstractModel(AbstractSolver):
     Steady problems use the unsteady signatures inside the library and ignore `w` and `t`.
     """
 
-    explicit: eqx.AbstractVar[bool]
-    # The function of `jaxrom.problems` that built this model, and its arguments as JSON.
-    origin: eqx.AbstractVar[tuple[str, str] | None]
+    if TYPE_CHECKING:  # Subclasses give these as fields or as properties.
+
+        @property
+        def explicit(self) -> bool: ...
+
+        # The function of `jaxrom.problems` that built this model, and its arguments as JSON.
+        @property
+        def origin(self) -> tuple[str, str] | None: ...
 
     @abc.abstractmethod
     def initial_state(self, mu: Array, cells: Array | None = None) -> Array:

@@ -1,7 +1,7 @@
 """`solve`, as both full and reduced models answer it."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -50,12 +50,25 @@ class AbstractSolver(eqx.Module):
         final_time: the end of the run.
     """
 
-    parameters: eqx.AbstractVar[Parameters]
-    fields: eqx.AbstractVar[tuple[str, ...]]
-    shape: eqx.AbstractVar[tuple[int, ...]]
-    grid: eqx.AbstractVar[Grid | None]
-    steps: eqx.AbstractVar[int]
-    final_time: eqx.AbstractVar[float]
+    if TYPE_CHECKING:  # Subclasses give these as fields or as properties.
+
+        @property
+        def parameters(self) -> Parameters: ...
+
+        @property
+        def fields(self) -> tuple[str, ...]: ...
+
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+
+        @property
+        def grid(self) -> Grid | None: ...
+
+        @property
+        def steps(self) -> int: ...
+
+        @property
+        def final_time(self) -> float: ...
 
     # By identity, so that `jax.jit(model.solve)` can cache: arrays have no hash.
     def __hash__(self) -> int:

@@ -49,4 +49,4 @@ class Tabulated(AbstractModel):
             "model. For those, train with jaxrom.train(model, snapshots)."
         )
 
-    initial_state = step_residual = residual_at = advance = _no_equations
+    initial_state = step_residual = residual_at = advance = _no_equations  # type: ignore[assignment]

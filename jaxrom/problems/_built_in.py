@@ -5,7 +5,7 @@ import inspect
 import json
 import math
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import Any, ParamSpec
 
 from jaxrom.core.checks import require_count
 from jaxrom.models.finite_volume import FiniteVolume
@@ -30,6 +30,11 @@ def built_in(build: Callable[Arguments, FiniteVolume]) -> Callable[Arguments, Fi
         return model
 
     return recorded
+
+
+def with_defaults(scheme: dict[str, Any], **defaults: Any) -> dict[str, Any]:
+    """The user's settings, and the problem's own where none are given."""
+    return defaults | scheme
 
 
 def even_steps(least: float) -> int:

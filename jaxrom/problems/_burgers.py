@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxrom.models.equations import Equation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in, even_steps
+from jaxrom.problems._built_in import built_in, even_steps, with_defaults
 
 
 def _flux(u: Array, mu: Array) -> Array:
@@ -40,5 +40,5 @@ def burgers(cells: int = 1000, **scheme: Any) -> FiniteVolume:
         Grid.uniform(cells, (0, 2 * math.pi), periodic=True),
         _initial,
         {"mu": (0, 1)},
-        **{"final_time": math.pi, "steps": even_steps(cells)} | scheme,
+        **with_defaults(scheme, final_time=math.pi, steps=even_steps(cells)),
     )

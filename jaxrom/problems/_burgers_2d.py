@@ -9,7 +9,7 @@ from jaxrom.models.boundaries import Prescribed, ZeroGradient
 from jaxrom.models.equations import Equation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in
+from jaxrom.problems._built_in import built_in, with_defaults
 
 
 def _flux_x(w: Array, mu: Array) -> Array:
@@ -61,5 +61,5 @@ def burgers_2d(cells: int = 250, stepper: str = "trapezoidal", **scheme: Any) ->
         boundaries=[(Prescribed(_inflow), ZeroGradient()), (Prescribed(_no_flux), ZeroGradient())],
         source=_source,
         stepper=stepper,
-        **{"final_time": 25.0, "steps": steps, "flux": "upwind"} | scheme,
+        **with_defaults(scheme, final_time=25.0, steps=steps, flux="upwind"),
     )

@@ -9,7 +9,7 @@ from jaxrom.models.boundaries import Wall, ZeroGradient
 from jaxrom.models.equations import Equation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in, even_steps
+from jaxrom.problems._built_in import built_in, even_steps, with_defaults
 
 _GRAVITY = 9.81
 
@@ -46,5 +46,5 @@ def dam_break(cells: int = 1000, **scheme: Any) -> FiniteVolume:
         _initial,
         {"upstream": (2, 3), "downstream": (0.5, 1)},
         boundaries=(ZeroGradient(), Wall()),
-        **{"final_time": 1.1, "steps": even_steps(cells)} | scheme,
+        **with_defaults(scheme, final_time=1.1, steps=even_steps(cells)),
     )

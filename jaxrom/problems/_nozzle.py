@@ -9,7 +9,7 @@ from jaxrom.models.boundaries import Prescribed
 from jaxrom.models.equations import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in
+from jaxrom.problems._built_in import built_in, with_defaults
 
 _GAMMA = 1.4
 
@@ -63,5 +63,5 @@ def nozzle(cells: int = 500, **scheme: Any) -> FiniteVolume:
         {"mu": (1.2, 1.7)},
         boundaries=(Prescribed(_inlet), Prescribed(_exit)),
         area=_area,
-        **{"flux": "hllc"} | scheme,  # type: ignore[arg-type]
+        **with_defaults(scheme, flux="hllc"),
     )

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxrom.models.boundaries import Prescribed
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in, even_steps
+from jaxrom.problems._built_in import built_in, even_steps, with_defaults
 from jaxrom.problems._burgers import burgers_equation
 
 
@@ -38,5 +38,5 @@ def rewienski(cells: int = 1000, **scheme: Any) -> FiniteVolume:
         {"mu1": (4.25, 5.5), "mu2": (0.015, 0.03)},
         boundaries=(Prescribed(_inflow), Prescribed(_one)),  # The flow always leaves on the right.
         source=_source,
-        **{"final_time": 35.0, "steps": even_steps(3 * cells)} | scheme,
+        **with_defaults(scheme, final_time=35.0, steps=even_steps(3 * cells)),
     )

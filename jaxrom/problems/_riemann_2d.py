@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxrom.models.equations import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in, even_steps
+from jaxrom.problems._built_in import built_in, even_steps, with_defaults
 
 _GAMMA = 1.4
 _NE_DENSITY = 1.5
@@ -50,5 +50,5 @@ def riemann_2d(cells: int = 128, **scheme: Any) -> FiniteVolume:
         Grid.uniform(cells, (0, 1), (0, 1)),
         _initial,
         {"pressure": (1, 2)},
-        **{"final_time": 0.8, "steps": even_steps(5 * cells)} | scheme,
+        **with_defaults(scheme, final_time=0.8, steps=even_steps(5 * cells)),
     )

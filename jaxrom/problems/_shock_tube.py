@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxrom.models.equations import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.problems._built_in import built_in, even_steps
+from jaxrom.problems._built_in import built_in, even_steps, with_defaults
 
 # Density, velocity and pressure, left and right.
 _SOD = ((1.0, 0.0, 1.0), (0.125, 0.0, 0.1))
@@ -32,5 +32,5 @@ def shock_tube(cells: int = 1000, **scheme: Any) -> FiniteVolume:
         Grid.uniform(cells, (0, 1)),
         _initial,
         {"mu": (0, 1)},
-        **{"final_time": 0.16, "steps": even_steps(cells)} | scheme,
+        **with_defaults(scheme, final_time=0.16, steps=even_steps(cells)),
     )

@@ -205,14 +205,14 @@ class Rom(AbstractSolver):
         return Solution(state, status, states, None, table[-1], indicator, estimate)
 
     @eqx.filter_jit
-    def _whole_residual(self, mu: Array, cell_weights: Any) -> Array:
+    def _whole_residual(self, mu: Array) -> Array:
         table, status = self._coefficients(mu)
-        total, fault = whole_residual(self._trial(mu), self.formulation, table, cell_weights)
+        total, fault = whole_residual(self._trial(mu), self.formulation, table)
         return spoil(total, first_failure(status, fault))
 
     def full_indicator(self, mu: Any) -> Float[Array, ""]:
         """The indicator from every row of the residual. It costs more than a full solve."""
-        return self._whole_residual(self.parameters.vector(mu), 1)
+        return self._whole_residual(self.parameters.vector(mu))
 
     def error_bound(self, mu: Any) -> Float[Array, ""]:
         """A rigorous bound on the integral of |ROM - full model|, for monotone scalar schemes.
@@ -222,11 +222,16 @@ class Rom(AbstractSolver):
         """
         if (reason := self.model.why_not_monotone()) or self.grid is None:
             raise ValueError(f"No rigorous bound holds, as {reason}. Use sol.error_estimate.")
-        mu, volumes = self.parameters.vector(mu), self.grid.volumes.ravel()
-        table, _ = self._coefficients(mu)
-        final = self._trial(mu).decode(table[-1], self.steps)
-        polish = jnp.sum(jnp.abs(self.solve(mu).state - final).ravel() * volumes)
-        return self._whole_residual(mu, volumes * volumes.size * self.scales[0]) + polish
+        return self._bound(self.parameters.vector(mu), self.grid.volumes.ravel())
+
+    @eqx.filter_jit
+    def _bound(self, mu: Array, volumes: Array) -> Array:
+        table, status = self._coefficients(mu)
+        trial, weights = self._trial(mu), volumes * volumes.size * self.scales[0]
+        total, fault = whole_residual(trial, self.formulation, table, weights)
+        shown = trial.space.present(table[-1], self.steps, None, True)
+        total += jnp.sum(jnp.abs(shown - trial.decode(table[-1], self.steps)).ravel() * volumes)
+        return spoil(total, first_failure(status, fault))
 
 
 def replace(rom: Rom, **changes: Any) -> Rom:

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import dot
+from jaxrom.core.arrays import dot, epsilon
 from jaxrom.core.status import first_failure
 from jaxrom.minimisers.least_squares import Galerkin
 from jaxrom.minimisers.method import AbstractMethod
-from jaxrom.minimisers.minimize import Fit, minimize
+from jaxrom.minimisers.minimize import Fit, minimize_checked
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.rows import Rows
 
@@ -49,7 +49,7 @@ class Formulation(eqx.Module):
         return values.ravel()
 
     def _fit(self, residual: Vector, values: Vector, start: Array, linear: bool) -> Fit:
-        method = self.method
+        method: Any = self.method
         if isinstance(method, Galerkin):
             basis = jax.jacfwd(values)(start).reshape(-1, start.size)
             method = dataclasses.replace(method, basis=basis)
@@ -59,14 +59,10 @@ class Formulation(eqx.Module):
             def residual(q: Array) -> Array:
                 return offset + dot(slopes.reshape(-1, q.size), (q - start).ravel())
 
-        return minimize(
-            lambda q, _: residual(q),
-            start,
-            method=method,
-            constraint=self.constraint,  # type: ignore[arg-type]
-            ridge=self.ridge,
-            linear=linear or self.linearise,
-        )
+        # Fitting round-off would push q along directions that the residual barely sees.
+        zero = 64 * epsilon(start) * jnp.mean(jnp.abs(jax.lax.stop_gradient(values(start))))
+        options = (self.constraint, self.ridge, linear or self.linearise, zero)
+        return minimize_checked(lambda q, _: residual(q), start, None, method, *options)
 
     def _joint(
         self, trial: Trial, rows: Rows | None, index: Any, start: Array, before: Array | None

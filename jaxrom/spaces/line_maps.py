@@ -24,7 +24,7 @@ def _bracket(knots: Array, x: Array) -> tuple[Array, Array]:
         return jnp.where(take(jax.lax.stop_gradient(knots), probe) <= x, probe, index), None
 
     strides = 2 ** np.arange((last - 1).bit_length(), dtype=np.int32)[::-1]
-    index, _ = jax.lax.scan(halve, jnp.zeros(x.shape, jnp.int32), strides)
+    index, _ = jax.lax.scan(halve, jnp.zeros(x.shape, jnp.int32), jnp.asarray(strides))
     low, high = take(knots, index), take(knots, index + 1)
     return index, (x - low) / jnp.where(high > low, high - low, 1)
 

@@ -1,7 +1,7 @@
 """What a trial space provides."""
 
 import abc
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,11 +22,23 @@ class AbstractSpace(eqx.Module):
         last_step: the final time step; 0 for a steady problem.
     """
 
-    parameters: eqx.AbstractVar[Float[Array, "members d"]]
-    weights: eqx.AbstractVar[Weights]
-    shape: eqx.AbstractVar[tuple[int, ...]]
-    scales: eqx.AbstractVar[Float[Array, " fields"]]
-    last_step: eqx.AbstractVar[int]
+    if TYPE_CHECKING:  # Subclasses give these as fields or as properties.
+
+        @property
+        def parameters(self) -> Float[Array, "members d"]: ...
+
+        @property
+        def weights(self) -> Weights: ...
+
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+
+        @property
+        def scales(self) -> Float[Array, " fields"]: ...
+
+        @property
+        def last_step(self) -> int: ...
+
     linear: ClassVar[bool] = True
 
     @abc.abstractmethod

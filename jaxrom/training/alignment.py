@@ -1,6 +1,5 @@
 """Learn an aligned space from a dictionary's snapshots alone."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,7 +39,7 @@ def align(
     """
     if not isinstance(grid, Grid) or grid.shape != dictionary.shape[1:]:
         raise ValueError(
-            f"Alignment needs the Cartesian Grid of the snapshots, of shape {dictionary.shape[1:]}; "
+            f"Alignment needs the snapshots' Cartesian Grid, of shape {dictionary.shape[1:]}; "
             "on other meshes use the plain dictionary."
         )
     wanted = frame_steps(dictionary.last_step, require_count("frames", frames))
@@ -51,7 +50,7 @@ def align(
 
 
 def align_at(
-    dictionary: Dictionary, grid: Grid, slots: Sequence[int], bend: Any = 0.0
+    dictionary: Dictionary, grid: Grid, slots: np.ndarray, bend: Any = 0.0
 ) -> AlignedDictionary:
     """Align at the kept instants with these indices."""
     # Sorted, distinct members make the result independent of their order and of repeats.

@@ -1,6 +1,7 @@
 """Learn smooth displacements in two or more dimensions, by coarse-to-fine image registration."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,7 +43,10 @@ def _blur(image: Array, width: Array, periodic: tuple[bool, ...]) -> Array:
 def _tension(shift: Array) -> Array:
     """The gradient of a membrane's energy."""
     differences = (jnp.diff(shift, axis=axis) for axis in range(1, shift.ndim))
-    return -sum(jnp.diff(d, axis=a + 1, prepend=0, append=0) for a, d in enumerate(differences))  # type: ignore[return-value]
+    total: Any = -sum(
+        jnp.diff(d, axis=a + 1, prepend=0, append=0) for a, d in enumerate(differences)
+    )
+    return total
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

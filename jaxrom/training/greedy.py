@@ -48,7 +48,8 @@ class Search:
         width = self.model.parameters.upper - self.model.parameters.lower
         size = min(self.budget, len(self.candidates) + len(points))
         require_room(self.model, size, len(self.steps))
-        snapshots, history = np.asarray(self._solve(points)), []
+        snapshots = np.asarray(self._solve(points))
+        history: list[GreedyStep] = []
         with progress_bar(size, "greedy", self.progress) as bar:
             while True:
                 padding = np.where(np.arange(size) < len(points), np.arange(size), 0)

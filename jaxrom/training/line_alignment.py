@@ -145,7 +145,8 @@ def _across_members(
     if links:
         sides = [features[:, side].reshape(-1, *features.shape[2:]) for side in np.transpose(links)]
         drift = np.diff(travel[:, links]).ravel()
-        curves = np.reshape(match(*sides, cells, periodic, 0.5, drift), (2, frames, len(links), -1))  # type: ignore[call-arg]
+        matched = match(sides[0], sides[1], cells, periodic, 0.5, drift)
+        curves = np.reshape(matched, (2, frames, len(links), -1))
         for frame in range(frames):
             for link, (parent, child) in enumerate(links):
                 x[frame, child] = x[frame, parent]

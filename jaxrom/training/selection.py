@@ -99,7 +99,7 @@ def _between(members: np.ndarray) -> np.ndarray:
     unit = unit_points(members)[0]
     _, links = spanning_links(unit, np.ones(len(unit), bool))
     links.sort(key=lambda link: -np.linalg.norm(unit[link[0]] - unit[link[1]]).round(9))
-    ends = members[np.resize(links or [0], (_PROBES // 2, 2))]
+    ends = members[np.resize(links or [(0, 0)], (_PROBES // 2, 2))]
     return (2 * ends + ends[:, ::-1]).reshape(_PROBES, -1) / 3
 
 

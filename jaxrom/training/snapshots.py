@@ -161,8 +161,8 @@ class Snapshots:
             worst = int(np.argmax(np.nan_to_num(misses, nan=np.inf)))
             warnings.warn(
                 f"The snapshots do not satisfy the model's residual: member {worst} misses it by "
-                f"{misses[worst]:.2g}, relative. Check the variables (conserved), units, axis order "
-                "and scheme; residual fits and the indicator will be unreliable.",
+                f"{misses[worst]:.2g}, relative. Check the variables (conserved), units, axis "
+                "order and scheme; residual fits and the indicator will be unreliable.",
                 stacklevel=4,
             )
         return Dictionary(values, points, steps)
@@ -178,8 +178,8 @@ class Snapshots:
         off = np.abs(self.times / model.final_time * model.steps - steps)
         if steps[-1] != model.steps or off.max() > 0.5 or len(set(steps.tolist())) < len(steps):
             raise ValueError(
-                f"The times must fall on distinct steps of the model, {model.final_time / model.steps:g} "
-                f"apart, and end at its final time {model.final_time:g}; they end at {self.times[-1]:g}."
+                f"The times must fall on distinct steps of the model's {model.steps}, and end at "
+                f"its final time {model.final_time:g}; they end at {self.times[-1]:g}."
             )
         return steps.tolist()
 
