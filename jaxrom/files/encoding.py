@@ -28,11 +28,23 @@ from jaxrom.spaces.field_maps import FieldMaps
 from jaxrom.spaces.line_maps import LineMaps
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
+from jaxrom.spaces.polish import Balance
 from jaxrom.spaces.weights import Weights
 
 _METHODS = (Galerkin, LeastSquares, L1LinearProgram, L1IRLS, Huber)
 _SPACES = (Dictionary, LocalDictionary, AlignedDictionary, Pod, LineMaps, FieldMaps, Weights)
-_OTHERS = (Rom, Formulation, Rows, ErrorModel, Report, GreedyStep, Tabulated, Grid, Parameters)
+_OTHERS = (
+    Rom,
+    Balance,
+    Formulation,
+    Rows,
+    ErrorModel,
+    Report,
+    GreedyStep,
+    Tabulated,
+    Grid,
+    Parameters,
+)
 _TYPES: dict[str, Any] = {kind.__name__: kind for kind in (*_METHODS, *_SPACES, *_OTHERS)}
 
 

@@ -76,7 +76,7 @@ class Prescribed(AbstractBoundary):
     ) -> Array:
         def at_point(w: Array, *x: Array) -> Array:
             state = self.state(w, x[0] if len(x) == 1 else x, t, mu)
-            return as_fields(state, len(w), "A Prescribed boundary").astype(w.dtype)
+            return as_fields(state, len(w), w.dtype, "A Prescribed boundary")
 
         return over_points(at_point, w, x)
 

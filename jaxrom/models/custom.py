@@ -139,7 +139,7 @@ class CustomModel(AbstractModel):
     def _call_locally(self, readers: list[Reader], cells: Array, *rest: Array) -> Array:
         def at_cell(cell: Array, *patches: Array) -> Array:
             value = self.function(*patches, cell, *rest)
-            return as_fields(value, len(self.fields), "A local step or residual")
+            return as_fields(value, len(self.fields), self.dtype, "A local step or residual")
 
         patches = [read(self.stencils[cells]) for read in readers]  # type: ignore[index]
         return jax.vmap(at_cell, (0, *[1] * len(patches)), 1)(cells, *patches)

@@ -169,7 +169,7 @@ class Discretisation(eqx.Module):
 
         def at_point(w: Array, *x: Array) -> Array:
             value = self.source(w, x[0] if len(x) == 1 else x, t, mu)  # type: ignore[misc]
-            return as_fields(value, len(w), "source").astype(w.dtype)
+            return as_fields(value, len(w), w.dtype, "source")
 
         return over_points(at_point, w, x)
 

@@ -131,7 +131,7 @@ class Equation(AbstractEquation):
         return len(self.fluxes)
 
     def _point_flux(self, w: Array, mu: Array, axis: int) -> Array:
-        return as_fields(self.fluxes[axis](w, mu), len(self.fields), "flux").astype(w.dtype)
+        return as_fields(self.fluxes[axis](w, mu), len(self.fields), w.dtype, "flux")
 
     def flux(self, w: Array, mu: Array, axis: int) -> Array:
         return over_points(lambda w: self._point_flux(w, mu, axis), w)

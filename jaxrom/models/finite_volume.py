@@ -220,7 +220,7 @@ def _initial_state(
 ) -> Array:
     def at_point(_: None, *x: Array) -> Array:
         value = initial(x[0] if len(x) == 1 else x, mu)
-        return as_fields(value, len(scheme.equation.fields), "initial").astype(mu.dtype)
+        return as_fields(value, len(scheme.equation.fields), mu.dtype, "initial")
 
     index = None if cells is None else jnp.unravel_index(cells, scheme.grid.shape)
     return over_points(at_point, None, scheme.centres(mu, index))

@@ -63,9 +63,7 @@ def upwind(equation: AbstractEquation, faces: Faces, mu: Array, axis: int) -> Ar
 def godunov(equation: Equation, faces: Faces, mu: Array, axis: int) -> Array:
     """The exact flux of a scalar law: its least value over a rising jump, else its greatest."""
     left, right = faces.both(lambda w: equation.flux(w, mu, axis))
-    slopes = faces.both(
-        lambda w: jax.jvp(lambda w: equation.flux(w, mu, axis), (w,), (jnp.ones_like(w),))[1]
-    )
+    slopes = faces.both(jax.grad(lambda w: jnp.sum(equation.flux(w, mu, axis))))
     # Choosing the side by the slope, not by min and max, keeps the derivative upwind at ties.
     flux = jnp.where(slopes[0] + slopes[1] >= 0, left, right)
     rising = faces.left <= faces.right

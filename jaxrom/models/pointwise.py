@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 
-def as_fields(value: Any, count: int, what: str) -> Array:
+def as_fields(value: Any, count: int, dtype: Any, what: str) -> Array:
     """What a user's function returned for one point, as a vector with one entry per field."""
     if isinstance(value, tuple | list):
-        value = jnp.concatenate([jnp.ravel(jnp.asarray(entry)) for entry in value])
-    value = jnp.asarray(value)
+        value = jnp.concatenate([jnp.ravel(jnp.asarray(entry, dtype)) for entry in value])
+    value = jnp.asarray(value, dtype)
     if value.size != count:
         raise ValueError(
             f"{what} must return {count} value(s) for one point, one per field; got shape "

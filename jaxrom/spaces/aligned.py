@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
 from jaxrom.spaces.maps import AbstractMaps, corners
-from jaxrom.spaces.spikes import without_spikes
+from jaxrom.spaces.polish import Balance, with_neighbours, without_spikes
 
 
 class AlignedDictionary(AbstractView):
@@ -23,6 +23,7 @@ class AlignedDictionary(AbstractView):
 
     dictionary: Dictionary
     maps: AbstractMaps
+    balance: Balance | None
     frames: tuple[int, ...] = eqx.field(static=True)
     linear: ClassVar[bool] = False
 
@@ -30,15 +31,20 @@ class AlignedDictionary(AbstractView):
         """The space of some members, by index, with their maps unchanged."""
         knots = self.maps.knots[:, :, np.asarray(members)]
         maps = eqx.tree_at(lambda maps: maps.knots, self.maps, knots)
-        return AlignedDictionary(self.dictionary.select(members), maps, self.frames)
+        balance = self.balance and self.balance.select(np.asarray(members))
+        return AlignedDictionary(self.dictionary.select(members), maps, balance, self.frames)
 
-    def _knots(self, step: Any, moved_to: Any) -> Array:
-        """The knots of the frame that holds `step`, at the step `moved_to`."""
+    def _frame(self, step: Any, moved_to: Any) -> tuple[Array, Array]:
+        """The frame that holds `step`, and how far towards the next the step `moved_to` is."""
         frames = jnp.asarray([*self.frames, self.frames[-1] + 1], jnp.int32)
         frame = jnp.sum(frames[:-1] <= step, dtype=jnp.int32) - 1
+        gone, length = moved_to - frames[frame], frames[frame + 1] - frames[frame]
+        return frame, gone.astype(self.parameters.dtype) / length
+
+    def _knots(self, step: Any, moved_to: Any) -> Array:
+        frame, share = self._frame(step, moved_to)
         first, last = self.maps.knots[frame]
-        share = (moved_to - frames[frame]) / (frames[frame + 1] - frames[frame])
-        return first + share.astype(first.dtype) * (last - first)
+        return first + share * (last - first)
 
     def _blend(
         self, q: Array, weights: Array, step: Any, cells: Array | None, stored: bool
@@ -76,12 +82,12 @@ class AlignedDictionary(AbstractView):
     def present(self, q: Array, step: Any, cells: Array | None, stored: bool) -> Array:
         # Complex weights make two sums in one pass; XLA would read the members once for each.
         weights = jax.lax.complex(q, q**2 / jnp.sum(q**2))
-        return without_spikes(
-            lambda at: self._blend(q, weights, step, at, stored),
-            cells,
-            self.maps.shape,
-            self.maps.periodic,
-        )
+        blend = functools.partial(self._blend, q, weights, step, stored=stored)
+        both, beside = with_neighbours(blend, cells, self.maps.shape, self.maps.periodic)
+        state = without_spikes(both, beside)
+        if self.balance is None:
+            return state
+        return self.balance.restore(state, beside, q, *self._frame(step, step))
 
     def follow(self, q: Array, step: Any, cells: Array) -> Array:
         positions = self.maps.push_forward(q, self._knots(step, step), cells)

@@ -93,8 +93,8 @@ class Dictionary(AbstractSpace):
         if stored:
             return [(slot, step, 1)]
         later = jnp.minimum(slot + 1, len(steps) - 1)
-        share = (step - steps[slot]) / jnp.maximum(steps[later] - steps[slot], 1)
-        share = share.astype(self.snapshots.dtype)
+        share = (step - steps[slot]).astype(self.snapshots.dtype)
+        share /= jnp.maximum(steps[later] - steps[slot], 1)
         return [(slot, steps[slot], 1 - share), (later, steps[later], share)]
 
     def read(self, slot: Array, member: Any, cells: Array) -> Float[Array, "fields *index"]:

@@ -13,7 +13,7 @@ from jaxrom.spaces.field_maps import FieldMaps
 from jaxrom.spaces.line_maps import LineMaps
 from jaxrom.spaces.weights import unit_points
 from jaxrom.training.field_alignment import field_knots
-from jaxrom.training.line_alignment import line_knots
+from jaxrom.training.line_alignment import balance, line_knots
 
 FRAMES = 40
 
@@ -64,13 +64,15 @@ def align_at(
     values -= values.mean(axis=axes, keepdims=True)
     values /= np.where(spread > 0, spread, 1)
     unit = unit_points(points, bend)[0]
-    line = len(grid.shape) == 1
-    knots = (
-        line_knots(values, unit, *grid.periodic)
-        if line
-        else field_knots(values, unit, grid.periodic)
+    frames = tuple(dictionary.steps[slot] for slot in slots)
+    if len(grid.shape) > 1:
+        shifts = real(field_knots(values, unit, grid.periodic)[:, :, back.ravel()])
+        return AlignedDictionary(
+            dictionary, FieldMaps(shifts, grid.shape, grid.periodic), None, frames
+        )
+    knots = line_knots(values, unit, *grid.periodic)[:, :, back.ravel()]
+    unbend = 1 / np.prod(1 + bend * unit_points(dictionary.parameters)[0], axis=1)
+    totals = balance(np.asarray(dictionary.snapshots)[slots], knots[:, 0], unbend, *grid.periodic)
+    return AlignedDictionary(
+        dictionary, LineMaps(real(knots), grid.shape, grid.periodic), totals, frames
     )
-    maps = (LineMaps if line else FieldMaps)(
-        real(knots[:, :, back.ravel()]), grid.shape, grid.periodic
-    )
-    return AlignedDictionary(dictionary, maps, tuple(dictionary.steps[slot] for slot in slots))

@@ -13,12 +13,12 @@ from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.solver import relative_error
 from jaxrom.models.tabulated import Tabulated
-from jaxrom.rom.estimate import ErrorModel
 from jaxrom.rom.report import Report
 from jaxrom.rom.rom import Rom, replace
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.weights import Weights
 from jaxrom.training.alignment import align, frame_steps
+from jaxrom.training.expected_error import error_model
 from jaxrom.training.row_selection import INSTANTS, hyper_reduce, sampled_steps
 from jaxrom.training.selection import (
     LEAVE_ONE_OUT_PENALTY,
@@ -39,12 +39,6 @@ def kept_steps(model: AbstractModel, frames: int) -> list[int]:
         return [0]
     sampled = sampled_steps(model.steps, model.steps, INSTANTS).ravel()
     return sorted({*frame_steps(model.steps, frames), *sampled.tolist(), *(sampled + 1).tolist()})
-
-
-def error_model(judge: Judge, chosen: Candidate) -> ErrorModel:
-    """The estimate that the leave-one-out errors support. One member supports none."""
-    levels = judge.levels(chosen) if len(judge.held) else np.full(len(judge.points), np.nan)
-    return ErrorModel(real(0), real(levels), real(judge.floor(chosen)), judge.dictionary.weights)
 
 
 @eqx.filter_jit

@@ -3,6 +3,8 @@
 import numpy as np
 import scipy.linalg
 
+from jaxrom.core.arrays import real
+from jaxrom.spaces.polish import Balance
 from jaxrom.training.member_graph import roughness, spanning_links
 from jaxrom.training.warping import blur, coarse_cell, match, wave_features
 
@@ -191,3 +193,14 @@ def line_knots(values: np.ndarray, unit: np.ndarray, periodic: bool) -> np.ndarr
         travel[1:] = np.cumsum(moves.reshape(-1, len(unit)), axis=0)
     x = _across_members(values, features, unit, periodic, travel)
     return np.stack([x, _along_time(values, curves, x, periodic)], axis=1)
+
+
+def balance(values: np.ndarray, knots: np.ndarray, unbend: np.ndarray, periodic: bool) -> Balance:
+    """The totals of snapshots (frames, members, fields, cells) under each other's knots."""
+    widths, parts = np.diff(knots), (np.arange(16) + 0.5) / 16
+    means = np.mean(
+        [_sample(values, knots[..., :-1] + part * widths, periodic) for part in parts], 0
+    )
+    totals = np.einsum("tifl,tjl->tfij", means, widths)
+    sizes = np.stack([np.abs(values).sum(-1), np.sum(np.gradient(values, axis=-1) ** 2, -1)], 1)
+    return Balance(real(totals), real(sizes.swapaxes(2, 3)), real(unbend))

@@ -1,5 +1,6 @@
 """Choose the space and the interpolation by leaving out one member at a time."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -69,12 +70,13 @@ def without(points: np.ndarray, member: int) -> np.ndarray:
 def weights_without(points: np.ndarray, member: int, scheme: str, bend: Any) -> Array:
     """The weights of the other members at one member's parameter."""
     index = without(points, member)
-    found = np.asarray(_evaluate(Weights.fit(points[index], scheme, bend), real(points[[member]])))
+    found = np.asarray(weights_at(Weights.fit(points[index], scheme, bend), real(points[[member]])))
     return real(np.bincount(index, found[0], len(points)))
 
 
 @jax.jit
-def _evaluate(weights: Weights, mus: Array) -> Array:
+def weights_at(weights: Weights, mus: Array) -> Array:
+    """The weights at several points."""
     return jax.vmap(weights)(mus)
 
 
@@ -83,13 +85,14 @@ def _first_field(space: Space, q: Array, steps: Array) -> Array:
     return jax.lax.map(lambda step: space.present(q, step, None, True)[0], steps)
 
 
-def _variation(states: np.ndarray) -> np.ndarray:
+def variation(states: np.ndarray) -> np.ndarray:
     """The total variation of each state along the first axis."""
     jumps = [np.abs(np.diff(states, axis=axis)) for axis in range(1, states.ndim)]
     return sum(jump.reshape(len(states), -1).sum(axis=1) for jump in jumps)  # type: ignore[return-value]
 
 
-def _distance(states: np.ndarray, truth: np.ndarray) -> np.ndarray:
+def distance(states: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """The relative L1 error of each state along the first axis."""
     misses, sizes = (np.abs(x).reshape(len(truth), -1).sum(axis=1) for x in (states - truth, truth))
     return misses / np.maximum(sizes, 1e-3 * sizes.max() + 1e-30)
 
@@ -134,7 +137,9 @@ class Judge:
             return self.dictionary
         key = tuple(bend) if len(self.grid.shape) == 1 else ()
         if key not in self.spaces:
-            self.spaces[key] = align_at(self.dictionary, self.grid, self.frames, bend)
+            space = align_at(self.dictionary, self.grid, self.frames, bend)
+            # Restoring the totals would hide lost mass, which is the one sure sign of an error.
+            self.spaces[key] = dataclasses.replace(space, balance=None)
         return self.spaces[key]
 
     def states(self, space: Space, q: Any) -> np.ndarray:
@@ -143,25 +148,25 @@ class Judge:
 
     def predict(self, chosen: Candidate, mu: Array) -> np.ndarray:
         """The first field at the final time."""
-        q = _evaluate(Weights.fit(self.points, chosen.scheme, chosen.bend), mu[None])[0]
+        q = weights_at(Weights.fit(self.points, chosen.scheme, chosen.bend), mu[None])[0]
         return self.states(self.space(chosen.aligned, chosen.bend), q)[-1]
 
     def __call__(self, aligned: bool, scheme: str, bend: np.ndarray) -> Candidate:
         space = self.space(aligned, bend)
         errors = np.array(
             [
-                _distance(
+                distance(
                     self.states(space, weights_without(self.points, j, scheme, bend)), self.truth[j]
                 )
                 for j in self.held
             ]
         )
         # Leave-one-out never sees the interpolant of all members, so look at that for ringing.
-        weights = np.asarray(_evaluate(Weights.fit(self.points, scheme, bend), self.between))
+        weights = np.asarray(weights_at(Weights.fit(self.points, scheme, bend), self.between))
         states = np.array([self.states(space, q) for q in weights])
-        variations = np.array([_variation(state) for state in states])
-        usual = np.array([_variation(member) for member in self.truth])
-        linear = np.asarray(_evaluate(self.dictionary.weights, self.between))
+        variations = np.array([variation(state) for state in states])
+        usual = np.array([variation(member) for member in self.truth])
+        linear = np.asarray(weights_at(self.dictionary.weights, self.between))
         ringing = np.max(variations / (np.maximum(weights @ usual, linear @ usual) + 1e-30), axis=0)
         penalty = 1 + 20 * np.clip(np.median(ringing) - 1.01, 0, None)
         amplification = np.abs(weights).sum(axis=1).max()
@@ -169,49 +174,13 @@ class Judge:
         # Roots keep one hard instant, and one trivial one, from deciding alone.
         typical = np.average(np.sqrt(errors.mean(axis=0)), weights=self.emphasis) ** 2
         typical += np.finfo(errors.dtype).eps ** 0.75
-        # Nor does it see lost mass, which the smooth totals of the members reveal.
         cells = tuple(range(2, states.ndim))
-        totals = np.asarray(_evaluate(self.for_totals, self.between)) @ self.truth.sum(axis=cells)
+        totals = np.asarray(weights_at(self.for_totals, self.between)) @ self.truth.sum(axis=cells)
         lost = np.abs(states.sum(axis=cells) - totals) / (np.abs(states).sum(axis=cells) + 1e-30)
         typical += LEAVE_ONE_OUT_PENALTY * np.median(lost.max(axis=0))
         return Candidate(
             aligned, scheme, bend, errors, float(np.nan_to_num(typical * penalty, nan=np.inf))
         )
-
-    def floor(self, chosen: Candidate) -> float:
-        """The error of linear interpolation between cells, which moving a member incurs."""
-        final = self.truth[:, -1]
-        bends = sum(_variation(np.diff(final, axis=axis)) for axis in range(1, final.ndim))
-        return chosen.aligned * np.sum(bends) / 8 / (np.abs(final).sum() + 1e-30)
-
-    def levels(self, chosen: Candidate) -> np.ndarray:
-        """The final-time error to expect half way from each member to its neighbours."""
-        space = self.space(chosen.aligned, chosen.bend)
-        measured = chosen.errors[:, -1] / LEAVE_ONE_OUT_PENALTY
-        size = np.ptp(self.points, axis=0) + 1e-300
-        closeness = np.linalg.norm((self.points[:, None] - self.points[self.held]) / size, axis=-1)
-        closeness = 1 / (closeness + 0.2) ** 2
-        levels = closeness @ measured / closeness.sum(axis=1)
-        if self.points.shape[1] > 1:
-            # On a lattice the other members all but fix the missing one, so leave-one-out is too
-            # kind. Continue the fall in error from the nearest member to linear interpolation.
-            weights = Weights.fit(self.points, chosen.scheme, chosen.bend)
-            centre = real(np.unique(self.points, axis=0).mean(axis=0))
-            mus = 0.7 * self.between + 0.3 * centre
-            drops = []
-            for best, linear in zip(
-                _evaluate(weights, mus), _evaluate(space.weights, mus), strict=True
-            ):
-                state = self.states(space, best)
-                rough = _distance(self.states(space, linear), state)[-1]
-                drops.append(
-                    rough
-                    * min(
-                        2 * rough / (_distance(self.truth[np.argmax(linear)], state)[-1] + 1e-30), 1
-                    )
-                )
-            levels = np.maximum(levels, np.mean(drops))
-        return levels
 
 
 def choose(judge: Judge) -> tuple[Candidate, list[Candidate]]:

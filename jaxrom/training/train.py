@@ -17,7 +17,8 @@ from jaxrom.spaces.collect import collect
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.weights import Scheme
 from jaxrom.training.alignment import FRAMES, align
-from jaxrom.training.assemble import assemble, error_model, kept_steps
+from jaxrom.training.assemble import assemble, kept_steps
+from jaxrom.training.expected_error import error_model
 from jaxrom.training.greedy import Search
 from jaxrom.training.selection import Judge, choose
 from jaxrom.training.snapshots import Snapshots
