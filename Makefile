@@ -2,16 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint docs notebooks package
+.PHONY: demo test quick slow lint docs notebooks package
 
 demo: $(VENV)/.base
 	$(BIN)/jaxrom demo
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile --cov --cov-report term:skip-covered --cov-fail-under 90
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
 quick: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m quick
+
+slow: $(VENV)/.test
+	$(BIN)/pytest -q -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ import jaxrom
 from benchmarks.measure import Table
 
 CASES = {
-    "advection": (200, [0.3, 0.35, 0.4, 0.5], 0.3713),
+    "advection": (200, [0.35, 0.365, 0.38, 0.4], 0.3713),
     "burgers": (30, [0, 0.4, 0.7, 1], 0.5313),
     "shock_tube": (20, [0, 0.5, 1], 0.6313),
     "nozzle": (30, [1.2, 1.3, 1.4], 1.3313),

@@ -77,6 +77,7 @@ def test_demo(run, tmp_path):
     assert (tmp_path / "jaxrom-demo.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_reproduce(run, tmp_path):
     assert sum(name.endswith(".png") for name in run("reproduce --cells 40 -o paper")["files"]) == 8
     tables = json.loads((tmp_path / "paper" / "tables.json").read_text())

@@ -118,7 +118,7 @@ program = jax.export.deserialize(bytearray(open(sys.argv[1], "rb").read()))
 print(program.call(np.array([[0.1], [0.63], [0.9]]))["outputs"][1], "jaxrom" in sys.modules)
 """
     value, imported = finish(start_python(code, tmp_path / "rom.bin")).split()
-    assert float(value) == pytest.approx(trained.solve(0.63).state[0, 150], 1e-12)
+    assert float(value) == pytest.approx(float(trained.solve(0.63).state[0, 150]), 1e-12)
     assert imported == "False"
 
 

@@ -50,4 +50,4 @@ def test_steady_residual_and_its_adjoint():
     )
     value, slope = jax.value_and_grad(lambda mu: model.solve(mu).state.sum())(8.0)
     assert value == pytest.approx(2 * np.cbrt(1 + X).sum(), rel=1e-12)
-    assert slope == pytest.approx(value / 24, rel=1e-9)
+    assert slope == pytest.approx(float(value) / 24, rel=1e-9)

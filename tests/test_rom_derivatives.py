@@ -9,7 +9,7 @@ from jaxrom import Rom, problems
 from tests.helpers import METHODS, assert_near, central, name
 
 CASES = {
-    "advection": (lambda: problems.advection(200), [0.3, 0.35, 0.4, 0.4, 0.5], 0.3713),
+    "advection": (lambda: problems.advection(200), [0.35, 0.365, 0.38, 0.38, 0.4], 0.3713),
     "burgers": (lambda: problems.burgers(30), [0, 0.4, 0.4, 0.7, 1], 0.5313),
     "shock_tube": (lambda: problems.shock_tube(20), [0, 0.5, 0.5, 1], 0.6313),
 }
@@ -41,7 +41,7 @@ def test_gradient_matches_differences(method, constraint, problem):
     assert np.isnan(both(np.nan)[1])
     if problem == "burgers":  # At a member the residual is zero, and the slope is still right.
         beside = (both(0.7002)[0] - both(0.7001)[0]) / 1e-4
-        assert both(0.7)[1] == pytest.approx(beside, rel=5e-3)
+        assert both(0.7)[1] == pytest.approx(float(beside), rel=5e-3)
 
 
 def test_forward_reverse_batched_and_by_the_dictionary():

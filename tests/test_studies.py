@@ -28,7 +28,7 @@ def test_a_changed_closure_is_not_served_stale(burgers):
     first = jaxrom.sweep(burgers, [0.5], output).outputs
     weights = np.where(np.arange(64) == 40, 2.0, 1)
     assert jaxrom.sweep(burgers, [0.5], output).outputs - first == pytest.approx(
-        burgers.solve(0.5).state[0, 40]
+        float(burgers.solve(0.5).state[0, 40])
     )
 
 
@@ -39,7 +39,7 @@ def test_indexing_becomes_probes(trained):
     assert Output(trained, output, [0.08]).cells.tolist() == [150, 199]
     assert Output(trained, lambda sol: sol.state[0].mean(), None).cells is None
     found = jaxrom.sweep(trained.model, [0.3], output, times=[0.08]).outputs
-    assert found == pytest.approx(output(trained.model.solve(0.3, times=[0.08])))
+    assert found == pytest.approx(float(output(trained.model.solve(0.3, times=[0.08]))))
 
 
 def probes(sol):

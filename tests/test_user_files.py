@@ -23,6 +23,7 @@ CLEAN = "speed,µ\n0.5,0.001\n2,-3\n"
         "sep=;\nspeed;µ\r\n0,5;0,001\r\n;\r\n2;-3\r\n".encode(),
         "My run, of speed\n# a note\n\nµ\t SPEED \tname\n1.0D-3\t.5\ta\n\u22123\t2.\tb\n".encode(),
         'speed,µ,\r"0,5","0,001",\r2,-3,'.encode(),
+        'note,speed,µ\n"two\nlines",0.5,0.001\nx,2,-3\n'.encode(),
         "# speed  µ\n  0.5   1e-3\n  2  -3\n".encode(),
     ],
 )
@@ -46,6 +47,7 @@ def test_csv_as_people_save_it(data, tmp_path):
         ("a,b,A\n1,2,3\n", "more than one column a"),
         ("a,b\n1,2\na,b\n3,4\n", "second header"),
         ("a,b\n", "no rows"),
+        ("run,a,b\nx,1,2\nTotal,1,2\n", "row of totals"),
     ],
 )
 def test_csv_mistakes(text, message, tmp_path):

@@ -18,6 +18,7 @@ from jaxrom.core.checks import require_memory
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;\t|]))"(?:[^"]|""){0,4096}"(?=[,;\t|]|$)', re.MULTILINE)
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 Line = tuple[int, str]  # Its number in the file, and its text.
@@ -43,8 +44,11 @@ def _lines(path: str | os.PathLike) -> list[Line]:
         text = data.decode(encoding)
     except UnicodeDecodeError:  # Digits are the same in every legacy code page.
         text = data.decode("cp1252", errors="replace")
-    lines = enumerate(re.split(r"\r\n|\r|\n", text.replace("\ufeff", "").rstrip("\x1a")), 1)
-    return [(n, line) for n, line in lines if line.strip(' \t;,|"\xa0')]
+    text = re.sub(r"\r\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    # A quoted cell may hold a line break; the row is still one row.
+    text = _QUOTED_CELL.sub(lambda cell: cell[0].replace("\n", " "), text)
+    lines = enumerate(text.split("\n"), 1)
+    return [(n, line) for n, line in lines if line.strip(' \t;,|"\xa0') and line[:3] != "```"]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -113,6 +117,8 @@ def _rows(path: Any, lines: list[Line], delimiter: str, width: int) -> list[Row]
     if not rows:
         raise ValueError(f"{path} has no rows of values. Add at least one.")
     for number, cells in rows:
+        if any(_name(cell).rstrip(":") in ("total", "totals", "sum") for cell in cells):
+            raise ValueError(f"{path}, row {number} is a row of totals, not of data. Delete it.")
         if any(cells[width:]):
             raise ValueError(
                 f"{path}, row {number}: more than {width} value(s). If commas both separate values "

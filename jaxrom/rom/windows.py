@@ -48,7 +48,9 @@ class Formulation(eqx.Module):
             values *= (jnp.sqrt(weights) if squares else weights)[..., None, :]
         return values.ravel()
 
-    def _fit(self, residual: Vector, values: Vector, start: Array, linear: bool) -> Fit:
+    def _fit(
+        self, trial: Trial, residual: Vector, values: Vector, start: Array, linear: bool
+    ) -> Fit:
         method: Any = self.method
         if isinstance(method, Galerkin):
             basis = jax.jacfwd(values)(start).reshape(-1, start.size)
@@ -60,7 +62,9 @@ class Formulation(eqx.Module):
                 return offset + dot(slopes.reshape(-1, q.size), (q - start).ravel())
 
         # Fitting round-off would push q along directions that the residual barely sees.
-        zero = 64 * epsilon(start) * jnp.mean(jnp.abs(jax.lax.stop_gradient(values(start))))
+        # An aligned space rounds positions too, which are as large as the grid.
+        blur = 32 if trial.space.linear else 32 + 4 * max(trial.model.shape)
+        zero = blur * epsilon(start) * jnp.max(jnp.abs(jax.lax.stop_gradient(values(start))))
         options = (self.constraint, self.ridge, linear or self.linearise, zero)
         return minimize_checked(lambda q, _: residual(q), start, None, method, *options)
 
@@ -109,17 +113,19 @@ class Formulation(eqx.Module):
         if self.method is None:
             return jnp.broadcast_to(start, (count + 1, *start.shape)), jnp.int32(0)
         if model.steady:
-            fit = self._fit(*self._steps(trial, rows, 0, start, None), start, False)
+            fit = self._fit(trial, *self._steps(trial, rows, 0, start, None), start, False)
             return fit.value[None], fit.status
 
         def one_step(before: Array, index: Any) -> Fit:
             linear = trial.space.linear and model.explicit
-            return self._fit(*self._steps(trial, rows, index, before, before), before, linear)
+            return self._fit(
+                trial, *self._steps(trial, rows, index, before, before), before, linear
+            )
 
         def many_steps(before: Array | None, index: Any) -> Fit:
             joint = self._joint(trial, rows, index, start, before)
             steps = self._steps(trial, rows, index, start, None)
-            return self._fit(*map(_joined, joint, steps), start, False)  # type: ignore[call-arg, arg-type]
+            return self._fit(trial, *map(_joined, joint, steps), start, False)  # type: ignore[call-arg, arg-type]
 
         if self.window > 1 and count == 1:
             fit = many_steps(None, 0)
@@ -132,7 +138,9 @@ class Formulation(eqx.Module):
 
         first = (start, jnp.int32(0))
         if self.window == 1:
-            fit = self._fit(*self._joint(trial, rows, 0, start, None), start, trial.space.linear)
+            fit = self._fit(
+                trial, *self._joint(trial, rows, 0, start, None), start, trial.space.linear
+            )
             first = (fit.value, fit.status)
         (_, status), table = jax.lax.scan(march, first, jnp.arange(count, dtype=jnp.int32))
         return jnp.concatenate([first[0][None] if self.window == 1 else table[:1], table]), status
