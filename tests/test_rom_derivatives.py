@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxrom
+from benchmarks.accuracy import integral
 from jaxrom import Rom, problems
 from tests.helpers import METHODS, assert_near, central, name
 
@@ -72,10 +73,10 @@ def test_reverse_mode_does_not_keep_every_step():
 
 def test_trained_gradient_follows_the_full_model(trained):
     def slopes(solver):
-        return jaxrom.sensitivities(solver, [0.1, 0.4, 0.63, 0.9], smooth).derivatives[:, 0]
+        return jaxrom.sensitivities(solver, [0.1, 0.4, 0.63, 0.9], integral).derivatives[:, 0]
 
     found = slopes(trained)
     assert np.median(np.abs(found / slopes(trained.model) - 1)) < 0.02
     assert found[2] == pytest.approx(
-        central(lambda mu: smooth(trained.solve(mu)), 0.63, 1e-8), rel=1e-4
+        central(lambda mu: integral(trained.solve(mu)), 0.63, 1e-8), rel=1e-4
     )

@@ -62,9 +62,9 @@ class Formulation(eqx.Module):
                 return offset + dot(slopes.reshape(-1, q.size), (q - start).ravel())
 
         # Fitting round-off would push q along directions that the residual barely sees.
-        # An aligned space rounds positions too, which are as large as the grid.
-        blur = 32 if trial.space.linear else 32 + 4 * max(trial.model.shape)
-        zero = blur * epsilon(start) * jnp.max(jnp.abs(jax.lax.stop_gradient(values(start))))
+        # An aligned space rounds positions too, and its maps magnify that.
+        blur = 32 * epsilon(start) if trial.space.linear else epsilon(start) ** 0.6
+        zero = blur * jnp.max(jnp.abs(jax.lax.stop_gradient(values(start))))
         options = (self.constraint, self.ridge, linear or self.linearise, zero)
         return minimize_checked(lambda q, _: residual(q), start, None, method, *options)
 

@@ -9,12 +9,12 @@ from jaxrom.training.member_graph import roughness, spanning_links
 from jaxrom.training.warping import blur, coarse_cell, match, wave_features
 
 _KNOTS = 129
-_FINEST_BLUR = 0.7
+_FINEST_BLUR = 1.4
 # Weights of the objective, for values scaled to their range and lengths to the domain. They
 # were chosen by a search over eleven scalar laws and systems.
 _POSITION_WEIGHT, _POSITION_DECAY = 300.0, 0.002
 _VALUE_DECAY, _VALUE_SPREAD = 0.05, 2e-5
-_STIFFNESS, _STIFFNESS_IN_TIME = 2e-6, 1e-4
+_STIFFNESS, _STIFFNESS_IN_TIME, _RIGIDITY = 2e-6, 1e-4, 0.06
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
@@ -72,6 +72,7 @@ def _refine(
     stiffness: float,
     reference: np.ndarray,
     iterations: int,
+    rigidity: float = 0.0,
 ) -> np.ndarray:
     """Levenberg-Marquardt on two quadratic forms across the members, and a stretch penalty.
 
@@ -83,7 +84,12 @@ def _refine(
     weights = (
         np.pad(spans, ((0, 0), (0, 0), (1, 0))) / 2 + np.pad(spans, ((0, 0), (0, 0), (0, 1))) / 2
     )
-    springs = stiffness / spans
+    # Steep fronts resist stretching. Moved rigidly they keep their mass under resampling, so
+    # integrals, and their gradients, do not ripple as a front crosses the cells.
+    jumps = (
+        np.sum(_sample(slopes, (x[..., 1:] + x[..., :-1]) / 2, periodic) ** 2, axis=2) / cells**2
+    )
+    springs = (stiffness + rigidity * jumps.mean(axis=1, keepdims=True)) / spans
 
     def evaluate(x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         sampled, shift = _sample(values, x, periodic), (x - reference) / cells
@@ -127,7 +133,7 @@ def _refine(
 
 
 def _widths(cells: int) -> list[float]:
-    """Blur widths from the resolution of the first match down to a fraction of a cell."""
+    """Blur widths from the resolution of the first match down to about a cell."""
     widest = 1.5 * coarse_cell(cells)
     return list(
         np.geomspace(
@@ -160,7 +166,18 @@ def _across_members(
     for width in _widths(cells):
         x = _place_knots(values, x, periodic)
         reference = x.mean(axis=1, keepdims=True)
-        x = _refine(values, x, width, periodic, value_form, position_form, _STIFFNESS, reference, 2)
+        x = _refine(
+            values,
+            x,
+            width,
+            periodic,
+            value_form,
+            position_form,
+            _STIFFNESS,
+            reference,
+            2,
+            _RIGIDITY,
+        )
     return x
 
 
