@@ -7,15 +7,19 @@ from scipy.optimize import linprog
 
 import jaxrom
 from benchmarks.measure import Table, fastest
+from jaxrom.core.parallel import map_points
 
 MEMBERS = [0.3, 0.32, 0.34, 0.35, 0.38, 0.4, 0.43, 0.45, 0.47, 0.48, 0.5]
 
 
 def ours(matrix, target):
     method = jaxrom.L1LinearProgram()
-    return jaxrom.minimize(
-        lambda q, _: matrix @ q - target, jnp.zeros(11), None, method, linear=True
-    ).objective
+    return jaxrom.minimize(lambda q, _: matrix @ q - target, jnp.zeros(11), None, method).objective
+
+
+def in_parallel(matrix, targets):
+    """A batch as `sweep` runs it: in chunks, on every core. HiGHS uses one."""
+    return map_points(ours, matrix, targets, 4)
 
 
 def highs(matrix, target):
@@ -30,7 +34,7 @@ def main():
         (target_at(jnp.array([0.4412])), jax.jit(lambda a, b: ours(a, b[0])[None])),
         (
             target_at(jnp.linspace(0.301, 0.499, 256)),
-            jax.jit(lambda a, b: jax.lax.map(lambda b: ours(a, b), b)),
+            in_parallel,
         ),
     ):
         repeats, arrays = 30 if len(targets) == 1 else 2, (np.asarray(matrix), np.asarray(targets))

@@ -25,7 +25,7 @@ def test_objective_equals_highs(method, tolerance, constraint, seed):
     for kind in KINDS:
         problem = awkward_problem(seed, kind)
         fit = jaxrom.minimize(linear, np.zeros(6), problem, method, constraint=constraint)
-        assert fit.ok
+        assert fit.ok and fit.steps == 1
         found = np.abs(linear(np.asarray(fit.value), problem)).sum()
         assert found == pytest.approx(least_l1(*problem, constraint), rel=tolerance, abs=0)
         assert constraint == "span" or fit.value.sum() == pytest.approx(1)

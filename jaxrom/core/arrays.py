@@ -54,6 +54,16 @@ def is_concrete(value: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
+def depends_on_first(function: Callable, *arguments: Any) -> bool:
+    """Whether a function's result may depend on its first argument, an array, by tracing it."""
+    traced = jax.make_jaxpr(function)(*arguments).jaxpr
+    reached = {id(traced.invars[0])}
+    for step in traced.eqns:
+        if reached & set(map(id, step.invars)):
+            reached |= set(map(id, step.outvars))
+    return bool(reached & set(map(id, traced.outvars)))
+
+
 def as_pytree(function: Callable | None) -> Any:
     """Keep a function out of a model's leaves, so that `jax.grad` can take the model."""
     if function is None or isinstance(function, eqx.Module | jax.tree_util.Partial):

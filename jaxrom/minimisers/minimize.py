@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import dot, epsilon, real
+from jaxrom.core.arrays import depends_on_first, dot, epsilon, real
 from jaxrom.core.checks import require_choice
 from jaxrom.core.linalg import orthonormalise
 from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
@@ -64,7 +64,7 @@ def minimize_checked(
     method: AbstractMethod,
     constraint: str,
     ridge: float,
-    linear: bool,
+    linear: bool | None = None,
     zero: Array | float = 0.0,
 ) -> Fit:
     """`minimize` for checked arguments. `zero` is the round-off in r, if the caller knows it."""
@@ -79,6 +79,9 @@ def minimize_checked(
     def projected(q: Array) -> Array:
         return dot(tests, rows(q))
 
+    if linear is None:  # One linearisation is enough if the slope does not depend on q.
+        flat = q0.ravel()
+        linear = not depends_on_first(lambda q, v: jax.linearize(rows, q)[1](v), flat, flat)
     objective = Objective(rows, method, constraint, ridge, q0.shape, zero)
     if isinstance(method, Galerkin):
         tests = _test_directions(method, q0, returned.size, constraint)
@@ -109,7 +112,6 @@ def minimize(
     *,
     constraint: Constraint = "span",
     ridge: float = 0.0,
-    linear: bool = False,
 ) -> Fit:
     """Minimise a norm of `residual(q, args)` over q. Works under `jit`, `vmap` and `grad`.
 
@@ -123,7 +125,6 @@ def minimize(
         method: the norm and its algorithm; `Huber()` by default.
         constraint: "span" (none), "affine" (q sums to 1) or "convex" (and q >= 0).
         ridge: adds `ridge * sum(q**2)` to the objective.
-        linear: a promise that the residual is linear in q, so one linearisation is enough.
     """
     method = Huber() if method is None else method
     check_options(method, constraint, ridge)
@@ -135,4 +136,4 @@ def minimize(
             f"q0 must be a vector with at least one entry; got shape {q0.shape}. "
             "For a batch of problems use jax.vmap."
         )
-    return _minimize(residual, q0.astype(q0.dtype), args, method, constraint, ridge, linear)
+    return _minimize(residual, q0.astype(q0.dtype), args, method, constraint, ridge)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxrom.core.arrays import as_pytree
+from jaxrom.core.arrays import as_pytree, depends_on_first
 from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.models.boundaries import Prescribed, sides_per_axis
 from jaxrom.models.discretisation import Discretisation, middle
@@ -203,16 +203,11 @@ class FiniteVolume(AbstractModel):
         if not all(isinstance(side, Prescribed) for side in sides):
             return "a boundary is neither periodic nor prescribed"
         mu, x = self.parameters.lower, tuple(along[0] for along in self.grid.centres)
+        point = x[0] if len(x) == 1 else x
         for function in [scheme.source, *(side.state for side in sides)]:  # type: ignore[attr-defined]
-            if function and _reads_state(function, x[0] if len(x) == 1 else x, self.time_of(0), mu):
+            if function and depends_on_first(function, jnp.ones(1), point, self.time_of(0), mu):
                 return "a source or a boundary depends on the state"
         return None
-
-
-def _reads_state(function: Callable, x: Any, t: Array, mu: Array) -> bool:
-    traced = jax.make_jaxpr(lambda w: function(w, x, t, mu))(jnp.ones(1, mu.dtype)).jaxpr
-    used = [*traced.outvars, *(variable for step in traced.eqns for variable in step.invars)]
-    return any(variable is traced.invars[0] for variable in used)
 
 
 def _initial_state(

@@ -23,6 +23,7 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import ErrorModel
 from jaxrom.rom.indicator import sampled_residual, whole_residual
 from jaxrom.rom.report import Report
@@ -34,6 +35,7 @@ from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.weights import Scheme, Weights
 
 _HUBER = Huber()
+_MOST_FORWARD_PARAMETERS = 2
 
 
 @functools.singledispatch
@@ -165,7 +167,7 @@ class Rom(AbstractSolver):
     def _coefficients(self, mu: Array) -> tuple[Array, Array]:
         formulation = self.formulation
         if formulation.method is not None and not formulation.method.quadratic:
-            mu = _off_members(mu, self.members, self.trained_range)
+            mu = off_members(mu, self.members, self.trained_range)
         trial = self._trial(mu, self.rows)
         start = self._start(trial)
         if formulation.method is not None and self.rows is None:
@@ -175,6 +177,11 @@ class Rom(AbstractSolver):
         return formulation.coefficients(trial, self.rows, start)
 
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
+        if self.formulation.method is None and mu.size <= _MOST_FORWARD_PARAMETERS:
+            return with_forward_derivative(Rom._evaluate, self, mu, steps, cells)
+        return self._evaluate(mu, steps, cells)
+
+    def _evaluate(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
         formulation, trial = self.formulation, self._trial(mu)
         table, status = self._coefficients(mu)
         indicator = estimate = None
@@ -252,24 +259,6 @@ def sample_cells(rom: Rom, mu: Any) -> tuple[np.ndarray, np.ndarray]:
     place = functools.partial(trial.placed, rows, rom._start(trial))
     cells = jax.jit(jax.vmap(place))(steps, rows.cells.reshape(len(steps), -1))
     return np.asarray(steps), np.asarray(cells)
-
-
-@jax.custom_jvp
-def _off_members(mu: Array, members: Array, trained_range: Array) -> Array:
-    """The identity, except that derivatives at a member are taken just beside it.
-
-    At a member the residual is zero in every row, so the rows that an L1 fit holds at zero
-    nearby, which decide the derivative, cannot be told from the rest.
-    """
-    return mu
-
-
-@_off_members.defjvp
-def _off_members_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    mu, members, (lower, upper) = primals[0], *jax.lax.stop_gradient(primals[1:])
-    nudge = 1e-6 * (upper - lower)
-    on_member = jnp.any(jnp.all(jnp.abs(members - mu) <= nudge / 2, axis=1))
-    return mu + on_member * jnp.where(mu + nudge <= upper, nudge, -nudge), tangents[0]
 
 
 def _check_pair(model: Any, space: Any) -> None:
