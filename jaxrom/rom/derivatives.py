@@ -41,7 +41,7 @@ def with_forward_derivative(function: Callable, rom: Any, mu: Array, *fixed: Any
 def _forward_derivative(function: Callable, primals: tuple, tangents: tuple) -> tuple:
     rom, mu, *fixed = primals
     leaves, structure = jax.tree.flatten(rom)
-    given = structure.flatten_up_to(tangents[0])
+    given = jax.tree.leaves(tangents[0])
     moving = [i for i, tangent in enumerate(given) if not isinstance(tangent, SymbolicZero)]
     direction = jnp.zeros_like(mu) if isinstance(tangents[1], SymbolicZero) else tangents[1]
 

@@ -73,7 +73,9 @@ def _register(
         pull = along_axes(slope * (warped - target), gather) + stiffness * _tension(shift)
 
         def hessian(v: Array) -> Array:
-            return free * (jnp.sum(blocks * v, axis=1) + stiffness * (_tension(v) + 1e-3 * v))
+            return jnp.asarray(free) * (
+                jnp.sum(blocks * v, axis=1) + stiffness * (_tension(v) + 1e-3 * v)
+            )
 
         diagonal = jnp.trace(blocks) + 2 * len(nodes) * stiffness
         step, _ = jax.scipy.sparse.linalg.cg(
