@@ -63,9 +63,9 @@ def riemann_2d(table):
     table.add(solver="full model", ms=full_ms)
     dictionary = rom.space.dictionary
     solvers = {"rom": rom, "plain": jaxrom.interpolate(model, dictionary)}
-    for rank in (4, 16):
-        pod = jaxrom.Rom(model, jaxrom.Pod(dictionary, rank=rank), jaxrom.LeastSquares())
-        solvers[f"POD {rank}, sampled"] = jaxrom.hyper_reduce(pod)
+    # POD steps through time, so even a small sampled one is no faster than our ROM.
+    pod = jaxrom.Rom(model, jaxrom.Pod(dictionary, rank=6), jaxrom.LeastSquares())
+    solvers["POD 6, sampled"] = jaxrom.hyper_reduce(pod)
     for name, solver in solvers.items():
         states, ms, _ = per_query(solver, np.tile(mus, 2 if "POD" in name else 64))
         table.add(solver=name, worst=errors(states, truth).max(), ms=ms, speed_up=full_ms / ms)

@@ -14,7 +14,8 @@ from jaxrom.core.checks import require_count
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.rows import Rows
 
-_STEPS_PER_PROBE = 100
+_MOST_STEPS = 100
+_MOST_VALUES = 10**6  # Per probe; it keeps the SVD short on large grids.
 
 
 @eqx.filter_jit
@@ -36,10 +37,11 @@ def _snapshots(rom: Rom, mu: Array, steps: Array) -> tuple[Array, Array]:
     return residuals.reshape(-1, size), slopes.reshape(size, -1).T
 
 
-def _modes(rom: Rom, count: int | None) -> tuple[np.ndarray, int]:
+def _modes(rom: Rom) -> tuple[np.ndarray, int]:
     """The residual's leading singular vectors, and the number of unknowns."""
     points = np.asarray(rom.members)
-    steps = np.unique(np.linspace(0, max(rom.steps - 1, 0), _STEPS_PER_PROBE).astype(np.int32))
+    instants = int(np.clip(_MOST_VALUES // math.prod(rom.space.shape), 12, _MOST_STEPS))
+    steps = np.unique(np.linspace(0, max(rom.steps - 1, 0), instants).astype(np.int32))
     probes = (points + points.mean(axis=0)) / 2 + 0.4 * (points - points.mean(axis=0))
     vectors = []
     for mu in probes[:: -(-len(probes) // 6)]:
@@ -50,7 +52,7 @@ def _modes(rom: Rom, count: int | None) -> tuple[np.ndarray, int]:
         for part, weight in ((residuals, 1), (slopes, 30)):
             vectors.append(weight * part / (np.linalg.norm(part, axis=1, keepdims=True) + 1e-30))
     _, values, modes = scipy.linalg.svd(np.concatenate(vectors), full_matrices=False)
-    return modes[values > 100 * epsilon(values) * values[0]][:count], len(slopes)
+    return modes[values > 100 * epsilon(values) * values[0]], len(slopes)
 
 
 def gappy_rows(rom: Rom, rows: int | None, instants: int) -> tuple[Rows, Rows]:
@@ -61,7 +63,7 @@ def gappy_rows(rom: Rom, rows: int | None, instants: int) -> tuple[Rows, Rows]:
             'basis are fixed in space. Use sampling="quadrature".'
         )
     size, fields, total = math.prod(rom.shape), len(rom.formulation.fitted), max(rom.steps, 1)
-    modes, unknowns = _modes(rom, None)
+    modes, unknowns = _modes(rom)
     count = min(require_count("rows", 3 * unknowns if rows is None else rows), size - 1)
     if count * fields < unknowns:
         raise ValueError(f"{count} rows cannot determine {unknowns} coefficients; use more rows.")
