@@ -17,6 +17,8 @@ from jaxrom.training.member_graph import spanning_links
 _MOST_PIXELS = 128**2
 _PIXELS_PER_NODE = 4
 _ITERATIONS = 16
+# Supple maps fit best, but tear where a wave has no counterpart; the values decide.
+_RIGIDITIES = (0.5, 4.0, 30.0)
 
 
 def _ridges(values: np.ndarray, pixels: tuple[int, ...], periodic: tuple[bool, ...]) -> np.ndarray:
@@ -49,9 +51,9 @@ def _tension(shift: Array) -> Array:
     return total
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jax.jit, static_argnums=(3, 4))
 def _register(
-    first: Array, second: Array, nodes: tuple[int, ...], periodic: tuple[bool, ...]
+    first: Array, second: Array, rigidity: Array, nodes: tuple[int, ...], periodic: tuple[bool, ...]
 ) -> Array:
     """The shift at the nodes, in pixels, for which second(x + shift) looks like first(x)."""
     spread = list(map(hats, nodes, first.shape))
@@ -69,7 +71,7 @@ def _register(
         moved = interpolate(layers, list(x + along_axes(shift, spread)), periodic)
         warped, slope = moved[0], moved[1:]
         blocks = along_axes(slope[:, None] * slope, gather)
-        stiffness = width / 2 * jnp.mean(jnp.trace(blocks)) + 1e-9
+        stiffness = rigidity * width * jnp.mean(jnp.trace(blocks)) + 1e-9
         pull = along_axes(slope * (warped - target), gather) + stiffness * _tension(shift)
 
         def hessian(v: Array) -> Array:
@@ -87,6 +89,13 @@ def _register(
     return jax.lax.scan(gauss_newton, jnp.zeros((len(nodes), *nodes), first.dtype), widths)[0]
 
 
+@functools.partial(jax.jit, static_argnums=3)
+def _mismatch(first: Array, second: Array, flow: Array, periodic: tuple[bool, ...]) -> Array:
+    shape = first.shape[1:]
+    x = jnp.indices(shape, first.dtype) + along_axes(flow, list(map(hats, flow.shape[1:], shape)))
+    return jnp.sum((interpolate(second, list(x), periodic) - first) ** 2)
+
+
 def field_knots(values: np.ndarray, unit: np.ndarray, periodic: tuple[bool, ...]) -> np.ndarray:
     """Displacements (frames, 2, members, axes, *nodes), in cells, for scaled snapshots."""
     frames, members, _, *shape = values.shape
@@ -100,18 +109,27 @@ def field_knots(values: np.ndarray, unit: np.ndarray, periodic: tuple[bool, ...]
     activity = np.ptp(values, axis=tuple(range(3, values.ndim))).sum(axis=(0, 2))
     _, links = spanning_links(unit, activity > 1e-3 * activity.max())
 
-    def carried(shift: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Knots of the first image, moved to where the second has the same features."""
-        flow = np.asarray(_register(real(first), real(second), nodes, periodic)) * cells_per_pixel
+    def carried(shift: np.ndarray, first: tuple[int, int], second: tuple[int, int]) -> np.ndarray:
+        """Knots of one (frame, member), moved to where another has the same features."""
+        images = [real(ridges[frame][member]) for frame, member in (first, second)]
+        flows = [
+            _register(images[0], images[1], real(r), nodes, periodic) * cells_per_pixel
+            for r in _RIGIDITIES
+        ]
+        flow = min(
+            flows, key=lambda f: _mismatch(real(values[first]), real(values[second]), f, periodic)
+        )
         at = np.indices(nodes) + shift * nodes_per_cell
-        return shift + [ndimage.map_coordinates(f, at, order=1, mode="nearest") for f in flow]
+        return shift + [
+            ndimage.map_coordinates(f, at, order=1, mode="nearest") for f in np.asarray(flow)
+        ]
 
     def one_frame(frame: int) -> np.ndarray:
         knots = np.zeros((2, members, len(shape), *nodes))
-        now, later = ridges[frame], ridges[min(frame + 1, frames - 1)]
+        later = min(frame + 1, frames - 1)
         for parent, child in links:
-            knots[0, child] = carried(knots[0, parent], now[parent], now[child])
-        knots[1] = list(map(carried, knots[0], now, later))
+            knots[0, child] = carried(knots[0, parent], (frame, parent), (frame, child))
+        knots[1] = [carried(knots[0, j], (frame, j), (later, j)) for j in range(members)]
         return knots
 
     return np.array(list(in_threads(one_frame, range(frames))))
