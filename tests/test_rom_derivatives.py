@@ -26,7 +26,8 @@ def smooth(solution):
         (METHODS[0], "span", "burgers"),
         (METHODS[1], "convex", "shock_tube"),
         (METHODS[2], "span", "burgers"),
-        (METHODS[3], "convex", "advection"),
+        (METHODS[3], "convex", "burgers"),
+        (METHODS[4], "span", "advection"),
         (METHODS[4], "affine", "shock_tube"),
     ],
     ids=name,
@@ -40,9 +41,19 @@ def test_gradient_matches_differences(method, constraint, problem):
     assert both(mu)[1] == pytest.approx(central(lambda mu: both(mu)[0], mu), rel=1e-4)
     assert all(np.isfinite(both(float(member))[1]) for member in members)
     assert np.isnan(both(np.nan)[1])
-    if problem == "burgers":  # At a member the residual is zero, and the slope is still right.
+    if (problem, constraint) == (
+        "burgers",
+        "span",
+    ):  # At a member the residual is zero, and the slope is still right.
         beside = (both(0.7002)[0] - both(0.7001)[0]) / 1e-4
         assert both(0.7)[1] == pytest.approx(float(beside), rel=5e-3)
+
+
+def test_gradient_is_finite_on_a_flat_objective():
+    model = problems.advection(200)
+    dictionary = jaxrom.Dictionary.sample(model, [0.35, 0.365, 0.38, 0.39, 0.4])
+    rom = Rom(model, dictionary, jaxrom.L1IRLS(), "convex")
+    assert np.isfinite(jax.jit(jax.grad(lambda mu, rom: smooth(rom.solve(mu))))(0.3713, rom))
 
 
 def test_forward_reverse_batched_and_by_the_dictionary():
@@ -71,7 +82,9 @@ def test_reverse_mode_does_not_keep_every_step():
     assert gradient.memory_analysis().temp_size_in_bytes < 0.2 * 400 * 10_000 * 8
 
 
-def test_trained_gradient_follows_the_full_model(trained):
+def test_trained_gradient_follows_the_full_model():
+    trained = jaxrom.train(problems.shock_tube(), [0, 0.2, 0.4, 0.5, 0.8, 1], frames=4)
+
     def slopes(solver):
         return jaxrom.sensitivities(solver, [0.1, 0.4, 0.63, 0.9], integral).derivatives[:, 0]
 

@@ -44,6 +44,12 @@ def magnitude(x: Array) -> Array:
     return x * jnp.sign(x)
 
 
+def largest(x: Array) -> Array:
+    """The maximum. `jnp.max` finds its derivative's entry by equality, and gives NaN when XLA
+    has computed the entries twice with different rounding."""
+    return x.ravel()[jnp.argmax(x)]
+
+
 def take(table: Array, index: Array) -> Array:
     """Entries of the last axis. The indices must be in range: they are not checked."""
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -27,10 +27,12 @@ def with_derivative(objective: Objective, optimum: Optimum) -> Array:
         step = dot(y, optimum.directions)
         q = optimum.q + step
         residual, pull_back = jax.vjp(objective.residual, q)
-        drift = residual * (settled_width / method.width(residual, optimum.noise)) - settled
+        narrowing = settled_width / method.width(residual, optimum.noise)
+        drift = residual * narrowing - settled
         (gradient,) = pull_back(optimum.multipliers[:data] + optimum.stiffness[:data] * drift)
         if objective.constraint == "convex":
-            gradient += optimum.penalty * optimum.stiffness[data:] * optimum.penalty * step
+            moved = optimum.penalty * (step + q * (narrowing - 1))
+            gradient += optimum.penalty * optimum.stiffness[data:] * moved
         return dot(optimum.directions, gradient + 2 * objective.ridge * q)
 
     origin = jnp.zeros_like(optimum.q)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrom.core.arrays import dot, epsilon, tiny
+from jaxrom.core.arrays import dot, epsilon, largest, tiny
 from jaxrom.core.checks import require_positive
 from jaxrom.core.linalg import factorise
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem, LinearSolution
@@ -81,7 +81,7 @@ def reweighted_least_squares(
 
 
 def _relative_width(residual: Array, fraction: float, noise: Array) -> Array:
-    return max(fraction, 30 * epsilon(residual)) * jnp.max(jnp.abs(residual)) + 4 * noise
+    return max(fraction, 30 * epsilon(residual)) * largest(jnp.abs(residual)) + 4 * noise
 
 
 class L1IRLS(AbstractMethod):

@@ -4,6 +4,7 @@ Methods take states of shape (fields, ...) and work on every point at once.
 """
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -140,7 +141,8 @@ class Equation(AbstractEquation):
         def at_point(w: Array) -> Array:
             if self.wave_speeds is None:
                 return _spectral_radius(jax.jacfwd(self._point_flux)(w, mu, axis))
-            return jnp.max(magnitude(jnp.asarray(self.wave_speeds[axis](w, mu), w.dtype)))
+            speeds = magnitude(jnp.asarray(self.wave_speeds[axis](w, mu), w.dtype))
+            return functools.reduce(jnp.maximum, speeds.ravel())
 
         return over_points(at_point, w)
 

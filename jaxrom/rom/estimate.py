@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import safe_sqrt
+from jaxrom.core.arrays import largest, safe_sqrt
 from jaxrom.spaces.weights import Weights
 
 
@@ -26,7 +26,7 @@ class ErrorModel(eqx.Module):
     def __call__(self, indicator: Array | None, mu: Array) -> Float[Array, ""]:
         shares = self.weights(mu) ** 2
         shares /= jnp.sum(shares)
-        apart = safe_sqrt(1 - jnp.max(shares))  # About the distance to a member, in gaps.
+        apart = safe_sqrt(1 - largest(shares))  # About the distance to a member, in gaps.
         estimate = jnp.minimum(2.5 * apart, 1) * jnp.sum(shares * self.levels)
         estimate = jnp.maximum(estimate, jnp.minimum(30 * apart, 1) * self.floor)
         return estimate if indicator is None else estimate + self.slope * indicator
