@@ -223,3 +223,8 @@ def test_automatic_wave_speed_is_a_close_upper_bound(density, velocity, scale):
     mine = jaxrom.Equation(lambda w, mu: gas.flux(w / units, mu, 0) * units, gas.fields)
     w = gas.to_conserved(jnp.array([density, velocity, 1.0]))
     assert 1 - 1e-9 < mine.speed(w * units, None, 0) / gas.speed(w, None, 0) < 1.04
+
+
+def test_automatic_wave_speed_is_exact_for_two_fields():
+    water = jaxrom.Equation(lambda w, mu: [w[1], w[1] ** 2 / w[0] + w[0] ** 2 / 2], ("h", "q"))
+    assert float(water.speed(jnp.array([4.0, -2.0]), None, 0)) == pytest.approx(2.5)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrom.core.arrays import as_pytree, magnitude, real, tiny
+from jaxrom.core.arrays import as_pytree, magnitude, real, safe_sqrt, tiny
 from jaxrom.models.pointwise import as_fields, over_points
 
 
@@ -62,12 +62,15 @@ class AbstractEquation(eqx.Module):
 
 
 def _spectral_radius(jacobian: Array) -> Array:
-    """trace(A^32)^(1/32): above the radius by at most fields^(1/32), in any units.
+    """Exact up to two fields; then trace(A^32)^(1/32), at most fields^(1/32) too large.
 
     A general eigenvalue solver would be slow, and is missing on GPUs.
     """
     if jacobian.shape == (1, 1):
         return magnitude(jacobian[0, 0])
+    if jacobian.shape == (2, 2):
+        (a, b), (c, d) = jacobian
+        return magnitude(a + d) / 2 + safe_sqrt(magnitude((a - d) ** 2 / 4 + b * c))
     square = jnp.sum(jacobian[:, :, None] * jacobian, axis=1)
     scale = jnp.trace(square) + tiny(square)
     power = square / scale
