@@ -42,7 +42,7 @@ def surrogates(name, model):
         4096,
         lambda: jaxrom.interpolate(model, members, aligned=True, scheme="polynomial"),
     )
-    for rank in (20, 80):
+    for rank in (20, 80) if name == "burgers" else (20,):  # On Euler, POD loses positivity.
 
         def pod(rank=rank):
             return Rom(model, jaxrom.Pod(dictionary, rank=rank), jaxrom.LeastSquares())
