@@ -1,4 +1,4 @@
-"""Derivatives against central differences, for every method, constraint and problem.
+"""Derivatives for every method, constraint and problem: against differences, and mode against mode.
 
 `python -m benchmarks.gradients [problem ...]`. Nearly all of its time is compilation.
 """
@@ -8,16 +8,18 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxrom
 from benchmarks.measure import Table
 
 CASES = {
     "advection": (200, [0.35, 0.365, 0.38, 0.4], 0.3713),
-    "burgers": (30, [0, 0.4, 0.7, 1], 0.5313),
-    "shock_tube": (20, [0, 0.5, 1], 0.6313),
+    "burgers": (30, [0, 0.4, 0.4, 0.7, 1], 0.5313),
+    "shock_tube": (20, [0, 0.5, 0.5, 1], 0.6313),
     "nozzle": (30, [1.2, 1.3, 1.4], 1.3313),
 }
+STEP = 1e-5
 METHODS = (
     jaxrom.Galerkin,
     jaxrom.LeastSquares,
@@ -32,23 +34,31 @@ def output(mu, rom):
     return jnp.sum(jnp.sin(jnp.arange(state.shape[1]) / 7) * state**2)
 
 
+def compare(rom, mu, members, scale):
+    """A fit that sticks to a member has no slope, so 1% of the full model's is the least size."""
+    reverse = jax.jit(jax.value_and_grad(output))
+    points = [mu, *map(float, members)]
+    looped = np.array([reverse(point, rom)[1] for point in points])
+    batched = jax.jit(jax.vmap(jax.jacfwd(output), (0, None)))(jnp.array(points), rom)
+    difference = (reverse(mu + STEP, rom)[0] - reverse(mu - STEP, rom)[0]) / (2 * STEP)
+    size = max(abs(difference), 0.01 * scale)
+    return {
+        "slope": looped[0],
+        "from_difference": abs(looped[0] - difference) / size,
+        "batched_forward_from_looped_reverse": abs(batched[0] - looped[0]) / size,
+        "finite_at_members": np.isfinite([looped, batched]).all(),
+    }
+
+
 def main(names):
-    table, step = Table("gradients"), 1e-6
     for name in names:
         cells, members, mu = CASES[name]
-        model = getattr(jaxrom.problems, name)(cells)
+        model, table = getattr(jaxrom.problems, name)(cells), Table(f"gradients-{name}")
         dictionary = jaxrom.Dictionary.sample(model, members)
+        scale = abs(jax.grad(output)(mu, model))
         for method, constraint in itertools.product(METHODS, ("span", "affine", "convex")):
-            rom = jaxrom.Rom(model, dictionary, method(), constraint)
-            both = jax.jit(jax.value_and_grad(output))
-            difference = (both(mu + step, rom)[0] - both(mu - step, rom)[0]) / (2 * step)
-            table.add(
-                problem=name,
-                method=method.__name__,
-                constraint=constraint,
-                miss=abs(both(mu, rom)[1] - difference) / max(abs(difference), 1e-3),
-                finite_at_members=all(jnp.isfinite(both(float(m), rom)[1]) for m in members),
-            )
+            found = compare(jaxrom.Rom(model, dictionary, method(), constraint), mu, members, scale)
+            table.add(problem=name, method=method.__name__, constraint=constraint, **found)
             jax.clear_caches()
 
 

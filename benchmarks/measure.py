@@ -35,6 +35,12 @@ def fastest(work, repeats=3):
     return result, best, max(first - best, 0)
 
 
+def side_by_side(*works, rounds=5, repeats=1):
+    """Each one's result and best time. They take turns, so a busy moment slows all alike."""
+    runs = [[fastest(work, repeats)[:2] for work in works] for _ in range(rounds)]
+    return [min(own, key=lambda run: run[1]) for own in zip(*runs, strict=True)]
+
+
 def per_query(solver, mus, output=None, repeats=2, **options):
     """A sweep's outputs, its milliseconds per query, and its seconds of compilation."""
     _, compiling = once(lambda: jaxrom.sweep(solver, mus[:1], output, **options))

@@ -61,6 +61,30 @@ def test_ridge_is_no_worse_than_scipy(method, loss, constraint):
         assert reference.fun * (1 - 1e-3) <= fit.objective <= reference.fun * (1 + 1e-8)
 
 
+@pytest.mark.parametrize(
+    ("method", "tolerance"), [(jaxrom.L1LinearProgram(), 1e-6), (jaxrom.L1IRLS(), 1e-3)], ids=name
+)
+def test_convex_weights_of_short_columns_are_found_beside_long_ones(method, tolerance):
+    for seed in (8, 27, 90, 119, 160):
+        problem = awkward_problem(seed, "columns")
+        fit = jaxrom.minimize(linear, np.zeros(6), problem, method, constraint="convex")
+        assert fit.objective == pytest.approx(least_l1(*problem, "convex"), rel=tolerance)
+
+
+@pytest.mark.parametrize("method", METHODS[2:], ids=name)
+def test_least_squares_decides_among_equal_medians(method):
+    """Every point from 1 to 3 is a median: take the mean, or the end that is nearest to it."""
+
+    def median(values):
+        return jaxrom.minimize(lambda q, v: q - v, np.zeros(1), values, method).value[0]
+
+    both = jax.jit(jax.value_and_grad(median))
+    for last, value, slopes in ((5.0, 2.25, [0.25] * 4), (50.0, 3, [0, 0, 1, 0])):
+        found = both(jnp.array([0, 1, 3, last]))
+        assert_near(found[0], value, 1e-4)
+        assert_near(found[1], slopes, 1e-4)
+
+
 def valley(q, _):
     return jnp.array([10 * (q[1] - q[0] ** 2), 1 - q[0]])
 

@@ -26,7 +26,7 @@ def smooth(solution):
         (METHODS[0], "span", "burgers"),
         (METHODS[1], "convex", "shock_tube"),
         (METHODS[2], "span", "burgers"),
-        (METHODS[3], "convex", "burgers"),
+        (METHODS[3], "convex", "advection"),  # Its objective is flat.
         (METHODS[4], "span", "advection"),
         (METHODS[4], "affine", "shock_tube"),
     ],
@@ -47,13 +47,6 @@ def test_gradient_matches_differences(method, constraint, problem):
     ):  # At a member the residual is zero, and the slope is still right.
         beside = (both(0.7002)[0] - both(0.7001)[0]) / 1e-4
         assert both(0.7)[1] == pytest.approx(float(beside), rel=5e-3)
-
-
-def test_gradient_is_finite_on_a_flat_objective():
-    model = problems.advection(200)
-    dictionary = jaxrom.Dictionary.sample(model, [0.35, 0.365, 0.38, 0.39, 0.4])
-    rom = Rom(model, dictionary, jaxrom.L1IRLS(), "convex")
-    assert np.isfinite(jax.jit(jax.grad(lambda mu, rom: smooth(rom.solve(mu))))(0.3713, rom))
 
 
 def test_forward_reverse_batched_and_by_the_dictionary():

@@ -8,9 +8,23 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import dot, epsilon, safe_sqrt
+from jaxrom.core.arrays import dot, epsilon, safe_sqrt, take
+
+_MOST_PRODUCTS = 2**17  # A table of products pays only while it stays in cache.
+
+
+def weighted_gram(matrix: Float[Array, "k n"]) -> Callable[[Array], Array]:
+    """`weights -> (matrix * weights) @ matrix.T`, prepared for many calls in a loop."""
+    first, second = np.triu_indices(len(matrix))
+    if len(first) * matrix.shape[1] > _MOST_PRODUCTS:
+        columns = matrix.T  # Transposed once, outside the loop: up to three times faster.
+        return lambda weights: dot(matrix * weights, columns)
+    products, entry = matrix[first] * matrix[second], np.empty((len(matrix),) * 2, np.int32)
+    entry[first, second] = entry[second, first] = np.arange(len(first))
+    return lambda weights: take(dot(products, weights), jnp.asarray(entry))
 
 
 def factorise(matrix: Float[Array, "k k"], symmetric: bool = True) -> Callable[[Array], Array]:

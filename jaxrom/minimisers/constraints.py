@@ -21,15 +21,15 @@ def make_feasible(q: Float[Array, "*groups k"], constraint: str) -> Float[Array,
     return q + (1 - jnp.sum(q, axis=-1, keepdims=True)) / q.shape[-1]
 
 
-def free_directions(q: Float[Array, "*groups k"], constraint: str) -> Float[Array, "m m"]:
+def free_directions(rank: Float[Array, "*groups k"], constraint: str) -> Float[Array, "m m"]:
     """Rows that span the steps which keep each group's sum; all steps for the span.
 
-    Each weight trades against the largest of its group, whose own row is zero.
+    Each weight trades against the one of highest `rank` in its group, whose own row is zero.
     """
-    identity = jnp.eye(q.size, dtype=q.dtype)
+    identity = jnp.eye(rank.size, dtype=rank.dtype)
     if constraint == "span":
         return identity
-    size = q.shape[-1]
-    groups = q.reshape(-1, size)
+    size = rank.shape[-1]
+    groups = rank.reshape(-1, size)
     largest = jnp.argmax(groups, axis=1) + size * jnp.arange(len(groups))
-    return identity - jax.nn.one_hot(jnp.repeat(largest, size), q.size, dtype=q.dtype)
+    return identity - jax.nn.one_hot(jnp.repeat(largest, size), rank.size, dtype=rank.dtype)

@@ -63,7 +63,7 @@ class AbstractSquares(AbstractMethod):
         data = problem.data
         is_data = jnp.arange(problem.offset.size) < data
         stiffness = 2 * is_data.astype(problem.offset.dtype)
-        hessian = problem.normal_matrix(stiffness)
+        hessian = dot(problem.matrix * stiffness, problem.matrix.T) + problem.curvature
         slope = problem.gradient(jnp.zeros_like(problem.slope), stiffness * problem.offset)
         if data == problem.offset.size:
             y = -factorise(hessian)(slope)

@@ -1,13 +1,14 @@
 """Exact L1 minimisation by a primal-dual interior-point method on the k x k normal equations."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrom.core.arrays import dot, epsilon
-from jaxrom.core.linalg import factorise
+from jaxrom.core.arrays import dot, epsilon, tiny
+from jaxrom.core.linalg import factorise, weighted_gram
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem, LinearSolution
 
 _MAX_ITERATIONS = 100
@@ -29,72 +30,90 @@ class _Point(NamedTuple):
     def stiffness(self) -> Array:
         return self.upper * self.lower / (self.above * self.lower + self.below * self.upper)
 
-    def moved(self, by: "_Point", primal: Array, dual: Array) -> "_Point":
-        sizes = (primal, primal, primal, dual, dual)
-        return _Point(*(x + size * dx for x, dx, size in zip(self, by, sizes, strict=True)))
+
+def _greater(a: Array, b: Array) -> Array:
+    return jnp.where(a > b, a, b)
 
 
-def _iterate(problem: LinearProblem, point: _Point) -> tuple[_Point, Array]:
+def _largest_ratio(first: Array, second: Array) -> Array:
+    """The largest entry of both, or zero. Twice as fast as `max`, which looks out for NaN."""
+    return jax.lax.reduce(_greater(first, second), jnp.zeros((), first.dtype), _greater, (0,))
+
+
+def _iterate(
+    problem: LinearProblem, gram: Callable, shares: Array, point: _Point, gap: Array
+) -> tuple[_Point, Array]:
     """One predictor-corrector step, and the fraction of the dual step that was taken."""
-    stiffness = point.stiffness()
-    solve = factorise(problem.normal_matrix(stiffness))
-    multipliers = (point.lower - point.upper) / 2
-    rows = problem.offset + dot(point.y, problem.matrix)
-    coupled = jnp.any(problem.curvature != 0)
+    y, above, below, upper, lower = point
+    stiffness, rows = point.stiffness(), above - below
+    tie = problem.tie_break(rows)
+    solve = factorise(gram(stiffness + tie) + problem.curvature)
+    multipliers = (lower - upper) / 2 + tie * rows
+    per_upper, per_lower = 1 / upper, 1 / lower
 
-    def direction(above_aim: Array | float, below_aim: Array | float) -> _Point:
-        shift = rows - above_aim / point.upper + below_aim / point.lower
-        dy = -solve(problem.gradient(point.y, multipliers + stiffness * shift))
-        change = stiffness * (dot(dy, problem.matrix) + shift)
-        above = (above_aim + point.above * change) / point.upper - point.above
-        below = (below_aim - point.below * change) / point.lower - point.below
-        return _Point(dy, above, below, -change, change)
+    def direction(shift: Array) -> tuple[Array, Array]:
+        dy = -solve(problem.gradient(y, multipliers + stiffness * shift))
+        return dy, stiffness * (dot(dy, problem.matrix) + shift)
 
-    def step_sizes(by: _Point, fraction: float) -> tuple[Array, Array]:
-        primal = jnp.max(jnp.maximum(-by.above / point.above, -by.below / point.below))
-        dual = jnp.max(jnp.maximum(-by.upper / point.upper, -by.lower / point.lower))
-        both = jnp.where(coupled, jnp.maximum(primal, dual), 0)
-        least = jnp.maximum(both, fraction)
-        return fraction / jnp.maximum(primal, least), fraction / jnp.maximum(dual, least)
+    # The predictor would cut `upper` by the fraction `up` and `above` by 1 - up; `down` alike.
+    _, change = direction(rows)
+    up, down = change * per_upper, -change * per_lower
+    reach = _largest_ratio(_greater(up, 1 - up), _greater(down, 1 - down))
+    aim = (1 - 1 / jnp.maximum(reach, 1)) ** 3 * gap * shares
+    above_aim = aim * per_upper + above * up * (up - 1)
+    below_aim = aim * per_lower + below * down * (down - 1)
 
-    guess = direction(0.0, 0.0)
-    gap = point.gap()
-    aim = (point.moved(guess, *step_sizes(guess, 1.0)).gap() / gap) ** 3 * gap / (2 * rows.size)
-    final = direction(aim - guess.above * guess.upper, aim - guess.below * guess.lower)
-    primal, dual = step_sizes(final, _TO_BOUNDARY)
-    return point.moved(final, primal, dual), dual
+    dy, change = direction(rows - above_aim + below_aim)
+    up, down = change * per_upper, -change * per_lower
+    rise, fall = above_aim + above * (up - 1), below_aim + below * (down - 1)
+    primal, dual = _largest_ratio(-rise / above, -fall / below), _largest_ratio(up, down)
+    both = jnp.where(jnp.any(problem.curvature != 0), jnp.maximum(primal, dual), 0)
+    least = jnp.maximum(both, _TO_BOUNDARY)
+    primal, dual = (_TO_BOUNDARY / jnp.maximum(ratio, least) for ratio in (primal, dual))
+    moved = y + primal * dy, above + primal * rise, below + primal * fall
+    return _Point(*moved, upper - dual * change, lower + dual * change), dual
 
 
 def interior_point(problem: LinearProblem) -> LinearSolution:
     """Solve a `LinearProblem` whose rows all carry the loss |r|."""
     rows, eps = problem.offset, epsilon(problem.offset)
-    noise = problem.noise * rows.size
+    noise, gram = problem.noise * rows.size, weighted_gram(problem.matrix)
     start_cost = jnp.sum(jnp.abs(rows[: problem.data])) + jnp.sum(jnp.abs(problem.slope))
-    margin = jnp.mean(jnp.abs(rows)) * (start_cost > noise) + problem.noise
+    # Rows that a step hardly moves get a smaller share of the gap, which saves iterations.
+    lengths = jnp.sqrt(jnp.sum(problem.matrix**2, axis=0))
+    shares = lengths + 0.1 * jnp.mean(lengths) + tiny(rows)
+    shares /= 2 * jnp.sum(shares)
+    margin = jnp.sum(jnp.abs(rows)) * shares * (start_cost > noise) + problem.noise
     ones = jnp.ones_like(rows)
     above, below = jnp.maximum(rows, 0) + margin, jnp.maximum(-rows, 0) + margin
     start = _Point(jnp.zeros_like(problem.slope), above, below, ones, ones)
 
-    def within(point: _Point, infeasible: Array, tolerance: float) -> Array:
+    def within(point: _Point, gap: Array, infeasible: Array, tolerance: float) -> Array:
         cost = jnp.sum((point.above + point.below)[: problem.data])
         cost += jnp.abs(jnp.sum(problem.slope * point.y))
-        return (point.gap() <= tolerance * cost + noise) & (infeasible <= tolerance**0.5)
+        return (gap <= tolerance * cost + noise) & (infeasible <= tolerance**0.5)
 
     def body(carry: tuple) -> tuple:
-        point, infeasible, count, _ = carry
-        new, dual = _iterate(problem, point)
-        sound = jnp.isfinite(new.gap())
-        point = jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, point)
-        infeasible *= jnp.where(sound, 1 - dual, 1)
-        return point, infeasible, count + 1, ~sound | within(point, infeasible, eps**0.75)
+        point, gap, infeasible, count, _ = carry
+        new, dual = _iterate(problem, gram, shares, point, gap)
+        after = new, new.gap(), infeasible * (1 - dual)
+        sound = jnp.isfinite(after[1])
+        after = jax.tree.map(lambda a, b: jnp.where(sound, a, b), after, carry[:3])
+        return *after, count + 1, ~sound | within(*after, eps**0.75)
 
     exact = start_cost <= noise
-    carry = (start, jnp.any(problem.slope != 0).astype(rows.dtype), 0, exact)
-    point, infeasible, _, _ = jax.lax.while_loop(
-        lambda carry: ~carry[3] & (carry[2] < _MAX_ITERATIONS), body, carry
+    carry = (start, start.gap(), jnp.any(problem.slope != 0).astype(rows.dtype), 0, exact)
+    point, gap, infeasible, _, _ = jax.lax.while_loop(
+        lambda carry: ~carry[4] & (carry[3] < _MAX_ITERATIONS), body, carry
     )
-    converged = exact | within(point, infeasible, eps**0.4)
-    return LinearSolution(point.y, (point.lower - point.upper) / 2, point.stiffness(), converged)
+    converged = exact | within(point, gap, infeasible, eps**0.4)
+    rows = point.above - point.below
+    tie = problem.tie_break(rows)
+    multipliers = (point.lower - point.upper) / 2 + tie * rows
+    # Any stiffer, and round-off from the active rows would drown the tie-break's derivative.
+    width = max(1e-8, 30 * eps) * jnp.max(jnp.abs(rows[: problem.data])) + problem.noise
+    stiffness = jnp.minimum(point.stiffness(), 1 / width) + tie
+    return LinearSolution(point.y, multipliers, stiffness, converged)
 
 
 class L1LinearProgram(AbstractMethod):

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrom.core.arrays import dot
+from jaxrom.core.arrays import dot, epsilon
 from jaxrom.core.checks import require_count, require_positive
 
 
@@ -25,8 +25,15 @@ class LinearProblem(NamedTuple):
     slope: Float[Array, " k"]
     noise: Float[Array, ""]  # Round-off in one entry of the residual.
 
-    def normal_matrix(self, weights: Array) -> Array:
-        return dot(self.matrix * weights, self.matrix.T) + self.curvature
+    def tie_break(self, rows: Array) -> Array:
+        """Each row's weight in a faint least-squares term, which decides among equal L1 norms.
+
+        Without it round-off would pick the point on a flat face, and the point would have no
+        derivative. It is too faint to leave a vertex, and a ridge term takes its place.
+        """
+        is_data = jnp.arange(rows.size) < self.data
+        length = jnp.sqrt(dot(rows[: self.data], rows[: self.data])) + self.noise
+        return is_data * (jnp.all(self.slope == 0) * epsilon(rows) ** 0.4 / length)
 
     def gradient(self, y: Array, multipliers: Array) -> Array:
         return dot(self.matrix, multipliers) + dot(self.curvature, y) + self.slope

@@ -51,7 +51,9 @@ def _linear_step(
     lengths = jnp.sqrt(jnp.sum(jacobian**2, axis=1))
     sizes = dot(jnp.abs(q), jnp.abs(jacobian)) + jnp.abs(residual)
     noise = 2 * epsilon(q) * jnp.mean(sizes) + tiny(q)
-    directions = free_directions(q.reshape(objective.shape), objective.constraint)
+    # Trading against a long column would drown the short ones; against a small weight, block them.
+    rank = q / (lengths + tiny(q)) if objective.constraint == "convex" else q
+    directions = free_directions(rank.reshape(objective.shape), objective.constraint)
     matrix = jacobian if objective.constraint == "span" else dot(directions, jacobian)
     offset, penalty = residual, jnp.zeros((), q.dtype)
 
@@ -103,10 +105,13 @@ def find_optimum(objective: Objective, start: Array, linear: bool) -> tuple[Opti
         gained = before - objective.value(new.q, trial, residual)
         blur = objective.method.loss(jnp.abs(residual) + 4 * new.noise, residual)
         blur += 8 * eps * before - objective.method.loss(residual, residual)
-        accept = gained >= 1e-4 * promised - blur
-        poor = ~(gained >= 0.25 * promised - blur)
+        # Fluxes that cancel leave more round-off than `noise` shows. It must not pass for a
+        # poor step, or damping would stop the iteration short.
+        doubt = blur + eps**0.75 * before
+        accept = gained >= 1e-4 * promised - doubt
+        poor, good = ~(gained >= 0.25 * promised - doubt), gained > 0.75 * promised + doubt
         raised = jnp.maximum(8 * damping, 1e-4)
-        damping = jnp.where(poor, raised, jnp.where(gained > 0.75 * promised, damping / 8, damping))
+        damping = jnp.where(poor, raised, jnp.where(good, damping / 8, damping))
 
         size = jnp.sum(jnp.abs(residual))
         done = jnp.sum(jnp.abs(change)) <= tolerance * size + 4 * new.noise * residual.size

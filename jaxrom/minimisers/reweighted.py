@@ -9,10 +9,10 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import dot, epsilon, largest, tiny
 from jaxrom.core.checks import require_positive
-from jaxrom.core.linalg import factorise
+from jaxrom.core.linalg import factorise, weighted_gram
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem, LinearSolution
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS, _MOST_SLIDES = 200, 40
 _STEP_SIZES = (1.0, 0.5, 0.2, 0.05, 0.005)
 _DUAL_FRACTION = 0.8
 
@@ -34,38 +34,50 @@ def reweighted_least_squares(
     eps = epsilon(problem.offset)
     sizes = jnp.asarray(_STEP_SIZES, problem.offset.dtype)
     is_data = jnp.arange(problem.offset.size) < problem.data
+    faintest = jnp.where(is_data, eps**0.5, eps).astype(sizes.dtype)  # Penalty rows are far longer.
+    gram = weighted_gram(problem.matrix)
+
+    def sharp(rows: Array) -> Array:
+        return 1e-6 * jnp.max(jnp.abs(rows[: problem.data])) + 4 * problem.noise
 
     def widths(rows: Array) -> Array:
         width = width_of(rows[: problem.data], problem.noise)
-        sharp = 1e-6 * jnp.max(jnp.abs(rows[: problem.data])) + 4 * problem.noise
-        return jnp.where(is_data, width, jnp.minimum(width, sharp))
+        return jnp.where(is_data, width, jnp.minimum(width, sharp(rows)))
 
     def body(carry: tuple) -> tuple:
         y, rows, dual, fade, count, _, _ = carry
         width = widths(rows)
         reach = jnp.maximum(jnp.abs(rows), width)
         slopes = rows / reach
-        outer = jnp.maximum(1 - dual * jnp.sign(rows), fade)
+        outer = jnp.maximum(1 - dual * jnp.sign(rows), jnp.maximum(fade, faintest))
         weights = jnp.where(reach > width, outer, 1) / reach
-        gradient = problem.gradient(y, slopes)
-        dy = -factorise(problem.normal_matrix(weights))(gradient)
+        tie = problem.tie_break(rows)
+        gradient = problem.gradient(y, slopes + tie * rows)
+        dy = -factorise(gram(weights + tie) + problem.curvature)(gradient)
         change = dot(dy, problem.matrix)
 
-        gains = jnp.sum(_huber(rows + sizes[:, None] * change, width) - _huber(rows, width), 1)
-        gains += sizes * jnp.sum((dot(problem.curvature, y) + problem.slope) * dy)
-        gains += sizes**2 / 2 * jnp.sum(dy * dot(problem.curvature, dy))
+        expected, tied = -jnp.sum(gradient * dy), dot(tie * change, change)
         cost = jnp.sum(jnp.abs(rows[: problem.data])) + jnp.abs(jnp.sum(problem.slope * y))
         blur = eps * cost + problem.noise
-        size = jnp.where(gains[0] <= jnp.min(gains) + blur, 1, sizes[jnp.argmin(gains)])
+        # Along a flat face only the tie-break pulls, so a tiny gain may still be a long step.
+        sliding = (tied > eps**0.6 * expected) & (tied > eps**0.5 * blur) & (count < _MOST_SLIDES)
+
+        gains = jnp.sum(_huber(rows + sizes[:, None] * change, width) - _huber(rows, width), 1)
+        linear = jnp.sum((dot(problem.curvature, y) + problem.slope) * dy) + dot(tie * rows, change)
+        gains += sizes * linear + sizes**2 / 2 * (jnp.sum(dy * dot(problem.curvature, dy)) + tied)
+        # The slack lets a slide enter the zone of the row that ends the face.
+        slack = blur + sliding * jnp.minimum(width[0], sharp(rows))
+        size = jnp.where(gains[0] <= jnp.min(gains) + slack, 1, sizes[jnp.argmin(gains)])
         dual = jnp.clip(
             slopes + weights * change,
             dual - _DUAL_FRACTION * (1 + dual),
             dual + _DUAL_FRACTION * (1 - dual),
         )
-        expected = -jnp.sum(gradient * dy)
-        done = ~(expected > 16 * blur)
+        # Weights that have not faded yet would hide such a slide: near the end, drop them at once.
+        hasty = (expected <= eps**0.7 * cost + 16 * blur) & (fade > eps**0.4)
+        dual, fade = jnp.where(hasty, slopes, dual), jnp.where(hasty, eps**0.5, 0.3 * fade)
+        done = ~(expected > 16 * blur) & ~sliding & ~hasty
         near = expected <= eps**0.4 * cost + problem.noise * rows.size
-        fade = jnp.maximum(0.3 * fade, eps**0.5)
         return y + size * dy, rows + size * change, dual, fade, count + 1, done, near
 
     rows = problem.offset
@@ -75,9 +87,11 @@ def reweighted_least_squares(
     y, rows, *_, near = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[4] < _MAX_ITERATIONS), body, carry
     )
-    width = widths(rows)
-    stiffness = jnp.where(jnp.abs(rows) <= width, 1 / width, 0)
-    return LinearSolution(y, jnp.clip(rows / width, -1, 1), stiffness, near)
+    width, tie = widths(rows), problem.tie_break(rows)
+    # The row that ends a flat face rests on the zone's very edge, and still holds the optimum.
+    held = jnp.abs(rows) <= width + jnp.minimum(width, sharp(rows)) / 1000
+    stiffness = jnp.where(held, 1 / width, 0) + tie
+    return LinearSolution(y, jnp.clip(rows / width, -1, 1) + tie * rows, stiffness, near)
 
 
 def _relative_width(residual: Array, fraction: float, noise: Array) -> Array:
