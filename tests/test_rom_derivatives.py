@@ -49,6 +49,34 @@ def test_gradient_matches_differences(method, constraint, problem):
         assert both(0.7)[1] == pytest.approx(float(beside), rel=5e-3)
 
 
+def plain_rom(method):
+    model = problems.burgers(30)
+    return Rom(model, jaxrom.Dictionary.sample(model, [0, 0.4, 0.4, 0.7, 1]), method)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        pytest.param(lambda: plain_rom(jaxrom.Huber()), marks=pytest.mark.quick, id="rom"),
+        pytest.param(lambda: problems.burgers(30, stepper="backward_euler"), id="implicit"),
+        pytest.param(lambda: problems.burgers(30), id="explicit"),
+    ],
+)
+def test_hessian_through_a_time_loop(build):
+    """Zero steps and a constant state, at mu = 0, must give finite derivatives as well."""
+    solver = build()
+
+    def output(mu):
+        return jnp.sum(jnp.sin(jnp.arange(30) / 7) * solver.solve(mu, times=[0, 3]).states ** 2)
+
+    points = jnp.array([0.5313, 0.5313 - 1e-6, 0.5313 + 1e-6, 0])
+    slopes, curvatures = jax.jit(jax.vmap(lambda mu: jax.jvp(jax.grad(output), (mu,), (1.0,))))(
+        points
+    )
+    assert curvatures[0] == pytest.approx(float(slopes[2] - slopes[1]) / 2e-6, rel=1e-4)
+    assert np.isfinite([slopes, curvatures]).all()
+
+
 def test_forward_reverse_batched_and_by_the_dictionary():
     model = problems.advection(200)
     dictionary = jaxrom.Dictionary.sample(model, [0.3, 0.4, 0.42, 0.5])

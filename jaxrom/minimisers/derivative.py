@@ -1,14 +1,18 @@
 """The derivative of a minimiser, from its optimality condition and not from its iterations."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrom.core.arrays import dot
+from jaxrom.core.implicit import Operator, implicit_root
 from jaxrom.core.linalg import factorise
 from jaxrom.minimisers.relinearise import Objective, Optimum
+
+
+def _solve(operator: Operator, rhs: Array) -> Array:
+    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(rhs.size, dtype=rhs.dtype))
+    return factorise(matrix, symmetric=False)(rhs)
 
 
 def with_derivative(objective: Objective, optimum: Optimum) -> Array:
@@ -35,10 +39,5 @@ def with_derivative(objective: Objective, optimum: Optimum) -> Array:
             gradient += optimum.penalty * optimum.stiffness[data:] * moved
         return dot(optimum.directions, gradient + 2 * objective.ridge * q)
 
-    origin = jnp.zeros_like(optimum.q)
-
-    def tangent_solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-        return factorise(jax.jacfwd(operator)(origin), symmetric=False)(rhs)
-
-    y = jax.lax.custom_root(stationarity, origin, lambda _, y: y, tangent_solve)
+    y = implicit_root(stationarity, jnp.zeros_like(optimum.q), _solve)
     return optimum.q + dot(y, optimum.directions)

@@ -98,8 +98,8 @@ def interior_point(problem: LinearProblem) -> LinearSolution:
         new, dual = _iterate(problem, gram, shares, point, gap)
         after = new, new.gap(), infeasible * (1 - dual)
         sound = jnp.isfinite(after[1])
-        after = jax.tree.map(lambda a, b: jnp.where(sound, a, b), after, carry[:3])
-        return *after, count + 1, ~sound | within(*after, eps**0.75)
+        point, gap, infeasible = jax.tree.map(lambda a, b: jnp.where(sound, a, b), after, carry[:3])
+        return point, gap, infeasible, count + 1, ~sound | within(point, gap, infeasible, eps**0.75)
 
     exact = start_cost <= noise
     carry = (start, start.gap(), jnp.any(problem.slope != 0).astype(rows.dtype), 0, exact)

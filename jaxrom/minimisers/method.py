@@ -33,7 +33,7 @@ class LinearProblem(NamedTuple):
         """
         is_data = jnp.arange(rows.size) < self.data
         length = jnp.sqrt(dot(rows[: self.data], rows[: self.data])) + self.noise
-        return is_data * (jnp.all(self.slope == 0) * epsilon(rows) ** 0.4 / length)
+        return jnp.where(is_data & jnp.all(self.slope == 0), epsilon(rows) ** 0.4 / length, 0)
 
     def gradient(self, y: Array, multipliers: Array) -> Array:
         return dot(self.matrix, multipliers) + dot(self.curvature, y) + self.slope

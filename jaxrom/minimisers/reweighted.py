@@ -34,7 +34,8 @@ def reweighted_least_squares(
     eps = epsilon(problem.offset)
     sizes = jnp.asarray(_STEP_SIZES, problem.offset.dtype)
     is_data = jnp.arange(problem.offset.size) < problem.data
-    faintest = jnp.where(is_data, eps**0.5, eps).astype(sizes.dtype)  # Penalty rows are far longer.
+    one = jnp.ones((), sizes.dtype)
+    faintest = jnp.where(is_data, eps**0.5 * one, eps * one)  # Penalty rows are far longer.
     gram = weighted_gram(problem.matrix)
 
     def sharp(rows: Array) -> Array:
@@ -82,7 +83,6 @@ def reweighted_least_squares(
 
     rows = problem.offset
     exact = (jnp.max(jnp.abs(rows * is_data)) <= problem.noise) & jnp.all(problem.slope == 0)
-    one = jnp.ones((), rows.dtype)
     carry = (jnp.zeros_like(problem.slope), rows, jnp.zeros_like(rows), one, 0, exact, exact)
     y, rows, *_, near = jax.lax.while_loop(
         lambda carry: ~carry[5] & (carry[4] < _MAX_ITERATIONS), body, carry

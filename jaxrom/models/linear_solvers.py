@@ -1,15 +1,12 @@
 """Solve J d = b from products J v alone, without ever forming J."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import epsilon
-
-Operator = Callable[[Array], Array]
+from jaxrom.core.implicit import Operator
 
 
 def _product(a: Array, b: Array) -> Array:

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from jaxrom.core.arrays import epsilon, tiny
+from jaxrom.core.implicit import Operator, implicit_root
 from jaxrom.core.status import Status, first_failure, flag
-from jaxrom.models.linear_solvers import Operator, solve_banded, solve_krylov, solve_krylov_tangent
+from jaxrom.models.linear_solvers import solve_banded, solve_krylov, solve_krylov_tangent
 
 _LARGEST_CHANGE = 0.3  # Of a field's magnitude, in one pseudo-time step.
 _SETTLED = 0.05  # The change below which the viscosity is halved.
@@ -100,4 +101,4 @@ def newton(
         return solve_banded(operator, rhs, reach)
 
     status = first_failure(flag(~physical(start), Status.UNPHYSICAL), status)
-    return jax.lax.custom_root(residual, found, lambda _, w: w, tangent_solve), status
+    return implicit_root(residual, found, tangent_solve), status

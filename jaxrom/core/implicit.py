@@ -1,0 +1,62 @@
+"""Give a root that was found by any means the derivatives of the implicit function theorem.
+
+This is a primitive, and not `jax.lax.custom_root`, because reverse mode through `lax.scan` strips
+custom rules from the values that it keeps. Hessians of a time loop would be silently wrong.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+Operator = Callable[[Array], Array]
+
+# The identity on its first operand. The others are all that the equations depend on, and
+# `tangent(root, others, their tangents or None)` is the root's tangent.
+_root = Primitive("implicit_root")
+_root.def_impl(lambda root, *_, tangent: root)
+_root.def_abstract_eval(lambda root, *_, tangent: root)
+mlir.register_lowering(_root, lambda _, root, *__, tangent: [root])
+
+
+def _differentiate(primals: Sequence, tangents: Sequence, *, tangent: Callable) -> tuple:
+    root = _root.bind(*primals, tangent=tangent)
+    moves = [None if isinstance(move, ad.Zero) else move for move in tangents[1:]]
+    return root, tangent(root, list(primals[1:]), moves)
+
+
+def _batch(operands: Sequence, axes: Sequence, *, tangent: Callable) -> tuple:
+    size = next(x.shape[axis] for x, axis in zip(operands, axes, strict=True) if axis is not None)
+    root, others = batching.bdim_at_front(operands[0], axes[0], size), list(axes[1:])
+    batched = jax.vmap(tangent, (0, others, others))
+    return _root.bind(root, *operands[1:], tangent=batched), 0
+
+
+ad.primitive_jvps[_root] = _differentiate
+batching.primitive_batchers[_root] = _batch
+
+
+def implicit_root(
+    equations: Operator, root: Array, solve: Callable[[Operator, Array], Array]
+) -> Array:
+    """`root`, differentiable to any order in everything that `equations` closes over.
+
+    `solve(operator, rhs)` inverts their Jacobian. It must not close over traced values.
+    """
+    traced = jax.make_jaxpr(equations)(root)
+    evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
+
+    def tangent(root: Array, known: list[Any], moves: list[Any]) -> Array:
+        moving = {index: move for index, move in enumerate(moves) if move is not None}
+
+        def moved(changed: dict[int, Array]) -> Array:
+            return evaluate([changed.get(index, x) for index, x in enumerate(known)], root)[0]
+
+        _, change = jax.jvp(moved, ({index: known[index] for index in moving},), (moving,))
+        return -solve(jax.linearize(lambda y: evaluate(known, y)[0], root)[1], change)
+
+    return _root.bind(jax.lax.stop_gradient(root), *traced.consts, tangent=tangent)
