@@ -62,6 +62,13 @@ def errors(states, truths):
     return np.abs(states[: len(truths)] - truths).sum(axis=1) / np.abs(truths).sum(axis=1)
 
 
+def on_fine_grid(states, x, periodic=False):
+    """The first field of 1D states, interpolated to the points x of [0, 1]."""
+    coarse = (np.arange(states.shape[-1]) + 0.5) / states.shape[-1]
+    period = 1 if periodic else None
+    return np.array([[np.interp(x, coarse, state[0], period=period)] for state in states])
+
+
 def variation_ratio(states, truths):
     """The worst ratio of total variations, in 1D."""
     found, true = (np.abs(np.diff(np.asarray(x)[:, 0])).sum(axis=1) for x in (states, truths))

@@ -17,6 +17,7 @@ from benchmarks.measure import (
     Table,
     errors,
     fastest,
+    on_fine_grid,
     once,
     per_query,
     random_points,
@@ -64,13 +65,6 @@ def surrogates(name, model):
     if name == "burgers":
         for size in ((40, 120), (80, 200), (140, 300)):
             yield "pyMOR", size, 8, lambda size=size: rivals.pymor_burgers(members, CELLS, *size)
-
-
-def on_fine_grid(states, x, periodic):
-    coarse = (np.arange(states.shape[-1]) + 0.5) / states.shape[-1]
-    return np.array(
-        [[np.interp(x, coarse, state[0], period=1 if periodic else None)] for state in states]
-    )
 
 
 def measure(name, table):

@@ -55,7 +55,8 @@ def test_maps_are_monotone_for_any_coefficients(trained, seed):
     q = 30 * np.random.default_rng(seed).normal(size=6)
     maps = trained.space.maps
     knots = maps.knots[seed % len(maps.knots), 0]
-    locate = jax.jit(lambda q, knots: jax.vmap(maps.pull_back(q, knots, None))(knots)[0])
+    cells = jnp.arange(maps.shape[0])
+    locate = jax.jit(lambda q, knots: jax.vmap(maps.pull_back(q, knots, cells))(knots)[0])
     assert np.diff(locate(q + (1 - q.sum()) / 6, knots)).min() >= -1e-9
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
-from jaxrom.spaces.maps import AbstractMaps, corners
+from jaxrom.spaces.maps import AbstractMaps, Cells, resample
 from jaxrom.spaces.polish import Balance, with_neighbours, without_spikes
 
 
@@ -46,38 +46,35 @@ class AlignedDictionary(AbstractView):
         first, last = self.maps.knots[frame]
         return first + share * (last - first)
 
-    def _blend(
-        self, q: Array, weights: Array, step: Any, cells: Array | None, stored: bool
-    ) -> Array:
+    def _blend(self, q: Array, weights: Array, step: Any, cells: Cells, stored: bool) -> Array:
         """The members, laid out for the coefficients q, and summed with the weights."""
         locate = self.maps.pull_back(q, self._knots(step, step), cells)
-
-        def sample(slot: Array, member: Array, knots: Array) -> Array:
-            around = corners(locate(knots), self.maps.shape, self.maps.periodic)
-            return sum(share * self.dictionary.read(slot, member, at) for at, share in around)  # type: ignore[return-value]
 
         def at_instant(total: Array, instant: tuple) -> Array:
             slot, kept, share = instant
 
             def add(total: Array, member: tuple) -> tuple[Array, None]:
-                return total + member[0] * sample(slot, *member[1:]), None
+                weight, index, knots = member
+                read = functools.partial(self.dictionary.read, slot, index)
+                values = resample(read, locate(knots), self.maps.shape, self.maps.periodic)
+                if jnp.iscomplexobj(weight):  # Half the work of a complex product.
+                    return total + jax.lax.complex(weight.real * values, weight.imag * values), None
+                return total + weight * values, None
 
             # One member at a time stays in cache: three times faster than all at once.
-            members = (
-                share * weights,
-                jnp.arange(len(q), dtype=jnp.int32),
-                self._knots(step, kept),
-            )
-            return jax.lax.scan(add, total, members)[0]
+            members = jnp.arange(len(q), dtype=jnp.int32)
+            return jax.lax.scan(add, total, (share * weights, members, self._knots(step, kept)))[0]
 
-        shape = self.shape if cells is None else (self.shape[0], *cells.shape)
+        shape = (*(map(len, cells) if isinstance(cells, list) else cells.shape), self.shape[0])
         instants = self.dictionary.around(step, stored)
-        return functools.reduce(at_instant, instants, jnp.zeros(shape, weights.dtype))
+        total = functools.reduce(at_instant, instants, jnp.zeros(shape, weights.dtype))
+        return jnp.moveaxis(total, -1, 0)
 
     def decode(
         self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
     ) -> Array:
-        return self._blend(q, q, step, cells, stored)
+        every = [np.arange(count) for count in self.maps.shape]
+        return self._blend(q, q, step, every if cells is None else cells, stored)
 
     def present(self, q: Array, step: Any, cells: Array | None, stored: bool) -> Array:
         # Complex weights make two sums in one pass; XLA would read the members once for each.

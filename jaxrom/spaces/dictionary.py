@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import magnitude, real, take
+from jaxrom.core.arrays import magnitude, real
 from jaxrom.core.checks import require_count, require_positive
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.spaces.collect import collect
@@ -97,11 +97,11 @@ class Dictionary(AbstractSpace):
         share /= jnp.maximum(steps[later] - steps[slot], 1)
         return [(slot, steps[slot], 1 - share), (later, steps[later], share)]
 
-    def read(self, slot: Array, member: Any, cells: Array) -> Float[Array, "fields *index"]:
-        """One member's values at one instant, without copying the rest of that instant."""
-        count, fields, size = self.snapshots.shape[1], self.shape[0], math.prod(self.shape[1:])
-        first = (slot * count + member) * fields + jnp.arange(fields, dtype=jnp.int32)
-        return take(self.snapshots.ravel(), first.reshape(-1, *[1] * cells.ndim) * size + cells)
+    def read(self, slot: Array, member: Any, cells: Array) -> Float[Array, "*index fields"]:
+        """One member's values at one instant. With the fields last, they share their indexing."""
+        rows = self.snapshots.reshape(-1, self.shape[0], math.prod(self.shape[1:]))
+        picked = rows.at[(slot * self.snapshots.shape[1] + member).astype(cells.dtype), :, cells]
+        return picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
     def columns(
         self, step: Any, cells: Array | None, stored: bool, members: Array | None = None
@@ -111,7 +111,8 @@ class Dictionary(AbstractSpace):
 
         def at(slot: Array) -> Array:
             if cells is not None:
-                return jax.vmap(lambda member: self.read(slot, member, cells))(index)
+                values = jax.vmap(lambda member: self.read(slot, member, cells))(index)
+                return jnp.moveaxis(values, -1, 1)
             return self.snapshots[slot] if members is None else self.snapshots[slot, members]
 
         return sum(weight * at(slot) for slot, _, weight in self.around(step, stored))  # type: ignore[return-value]

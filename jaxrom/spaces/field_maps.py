@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, take
-from jaxrom.spaces.maps import AbstractMaps, Locate, corners
+from jaxrom.spaces.maps import AbstractMaps, Cells, Locate, corners
 from jaxrom.spaces.space import combine
 
 
@@ -64,25 +64,31 @@ class FieldMaps(AbstractMaps):
     def _cells(self, cells: Array) -> Array:
         return jnp.stack(jnp.unravel_index(cells, self.shape)).astype(self.knots.dtype)
 
-    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
+    def pull_back(self, q: Array, now: Array, cells: Cells) -> Locate:
         shift = combine(q, now)
         spacing = [(n - 1) / (m - 1) for m, n in zip(self._nodes, self.shape, strict=True)]
-        if cells is None:
-            x = jnp.indices(self.shape, dtype=shift.dtype)
+        if isinstance(cells, list):
+            x = [jnp.asarray(along, shift.dtype) for along in np.ix_(*cells)]
+            spread = [hats(self._nodes[a], self.shape[a])[:, cells[a]] for a in range(1, len(x))]
+            rows = corners([x[0].ravel() / spacing[0]], self._nodes[:1], (False,))
             nodes = jnp.arange(math.prod(self._nodes)).reshape(self._nodes)
         else:
-            x = self._cells(cells)
+            x = list(self._cells(cells))
             scaled = [along / h for along, h in zip(x, spacing, strict=True)]
             around = corners(scaled, self._nodes, (False,) * len(x))
             nodes, shares = (jnp.stack(part) for part in zip(*around, strict=True))
         index = zip(jnp.unravel_index(nodes, self._nodes), spacing, strict=True)
-        reference = self._invert(shift, jnp.stack([i.astype(x.dtype) * h for i, h in index]))
+        reference = self._invert(shift, jnp.stack([i.astype(shift.dtype) * h for i, h in index]))
 
         def locate(knots: Array) -> list[Array]:
             offsets = self._at(knots - shift, reference)
-            if cells is None:
-                return list(x + along_axes(offsets, list(map(hats, self._nodes, self.shape))))
-            return list(x + jnp.sum(offsets * shares, axis=1))
+            if isinstance(cells, list):
+                offsets = along_axes(offsets, spread)  # Whole rows are cheaper to copy.
+                low, high = (offsets[:, row] * share.reshape(x[0].shape) for row, share in rows)
+                offsets = low + high
+            else:
+                offsets = jnp.sum(offsets * shares, axis=1)
+            return [along + offset for along, offset in zip(x, offsets, strict=True)]
 
         return locate
 

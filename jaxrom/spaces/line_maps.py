@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import take
-from jaxrom.spaces.maps import AbstractMaps, Locate
+from jaxrom.spaces.maps import AbstractMaps, Cells, Locate
 from jaxrom.spaces.space import combine
 
 
@@ -23,8 +23,8 @@ def _bracket(knots: Array, x: Array) -> tuple[Array, Array]:
         probe = jnp.minimum(index + stride, last - 1)
         return jnp.where(take(jax.lax.stop_gradient(knots), probe) <= x, probe, index), None
 
-    strides = 2 ** np.arange((last - 1).bit_length(), dtype=np.int32)[::-1]
-    index, _ = jax.lax.scan(halve, jnp.zeros(x.shape, jnp.int32), jnp.asarray(strides))
+    strides = 2 ** np.arange((last - 1).bit_length(), dtype=np.uint32)[::-1]
+    index, _ = jax.lax.scan(halve, jnp.zeros(x.shape, jnp.uint32), jnp.asarray(strides))
     low, high = take(knots, index), take(knots, index + 1)
     return index, (x - low) / jnp.where(high > low, high - low, 1)
 
@@ -47,8 +47,10 @@ class LineMaps(AbstractMaps):
             x -= self.shape[0] * jnp.floor((x - knots[0]) / self.shape[0])
         return _bracket(knots, x)
 
-    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
-        found = self._invert(combine(q, now), jnp.arange(self.shape[0]) if cells is None else cells)
+    def pull_back(self, q: Array, now: Array, cells: Cells) -> Locate:
+        found = self._invert(
+            combine(q, now), jnp.asarray(cells[0]) if isinstance(cells, list) else cells
+        )
         return lambda knots: [_between(knots, *found)]
 
     def push_forward(self, q: Array, now: Array, cells: Array) -> list[Array]:

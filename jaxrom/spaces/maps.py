@@ -11,10 +11,25 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 Locate = Callable[[Array], list[Array]]  # One array of positions per axis.
+# Flat indices of any shape, or a list of indices for each axis, taken in all combinations.
+Cells = Array | list[np.ndarray]
+
+
+def _at_most(x: Array, limit: int) -> Array:
+    return jnp.where(x > limit, limit, x)
+
+
+def _as_index(whole: Array) -> Array:
+    """A whole number as an index, read off its bits: `astype` costs a dozen instructions."""
+    if whole.dtype != jnp.float64:
+        return whole.astype(jnp.uint32)
+    return jax.lax.bitcast_convert_type(whole + 2.0**52, jnp.uint64).astype(jnp.uint32)
 
 
 def corners(
@@ -26,12 +41,10 @@ def corners(
         if wraps:
             position = position - count * jnp.floor(position / count)
         else:
-            position = jnp.where(
-                position < 0, 0, jnp.where(position > count - 1, count - 1, position)
-            )
-        # The integer clip also makes a NaN position a harmless index.
-        low = jnp.clip(position.astype(jnp.int32), 0, count - (1 if wraps else 2))
-        share = position - low
+            position = _at_most(jnp.where(position < 0, 0, position), count - 1)
+        whole = _at_most(jnp.floor(jax.lax.stop_gradient(position)), count - (1 if wraps else 2))
+        # The integer limit makes a NaN position a harmless index.
+        low, share = jnp.minimum(_as_index(whole), count - (1 if wraps else 2)), position - whole
         high = jnp.where(low == count - 1, 0, low + 1) if wraps else low + 1
         sides.append([(low, 1 - share), (high, share)])
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
@@ -44,6 +57,16 @@ def corners(
     ]
 
 
+def resample(
+    read: Callable[[Array], Array],
+    positions: list[Array],
+    shape: tuple[int, ...],
+    periodic: tuple[bool, ...],
+) -> Float[Array, "*index fields"]:
+    """Linear interpolation of `read(flat indices)`, which has the fields last."""
+    return sum(share[..., None] * read(at) for at, share in corners(positions, shape, periodic))  # type: ignore[return-value]
+
+
 class AbstractMaps(eqx.Module):
     """One map per member and frame."""
 
@@ -52,7 +75,7 @@ class AbstractMaps(eqx.Module):
     periodic: eqx.AbstractVar[tuple[bool, ...]]
 
     @abc.abstractmethod
-    def pull_back(self, q: Array, now: Array, cells: Array | None) -> Locate:
+    def pull_back(self, q: Array, now: Array, cells: Cells) -> Locate:
         """A function from a member's knots to where it holds what the trial state has at `cells`.
 
         The trial state is laid out by the knots `now` of all members.

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+
+from jaxrom.spaces.maps import Cells
 
 _OFFSETS = (-2, -1, 1, 2)
 # A smaller relative loss is as likely to come from smooth regions, so the fronts stay put.
@@ -31,31 +33,29 @@ def _peak(value: Array, four: list[Array]) -> Array:
 
 
 def with_neighbours(
-    read: Callable[[Array | None], Array],
+    read: Callable[[Cells], Array],
     cells: Array | None,
     shape: tuple[int, ...],
     periodic: tuple[bool, ...],
 ) -> tuple[Array, list[Array]]:
     """`read(cells)`, and the same two and one cells before and after, along each axis."""
-    beside = []
-    if cells is None:
-        both = read(None)
-        for axis, (count, wraps) in enumerate(zip(shape, periodic, strict=True), start=1):
-            margins = [(2, 2) if other == axis else (0, 0) for other in range(both.ndim)]
-            padded = jnp.pad(both, margins, "wrap" if wraps else "edge")
-            beside += [
-                jax.lax.slice_in_dim(padded, 2 + by, 2 + by + count, 1, axis) for by in _OFFSETS
-            ]
-    else:
-        around = [cells]
-        for axis, here in enumerate(jnp.unravel_index(cells, shape)):
-            for by in _OFFSETS:
-                there = here + by
-                there = (
-                    there % shape[axis] if periodic[axis] else jnp.clip(there, 0, shape[axis] - 1)
-                )
-                around.append(cells + (there - here) * math.prod(shape[axis + 1 :]))
-        both, *beside = jnp.moveaxis(read(jnp.stack(around)), 1, 0)
+
+    def inside(index: Any, axis: int) -> Any:
+        return index % shape[axis] if periodic[axis] else index.clip(0, shape[axis] - 1)
+
+    if cells is None:  # Reading a margin as well costs less than joining one on.
+        wide = read([inside(np.arange(-2, count + 2), axis) for axis, count in enumerate(shape)])
+
+        def shifted(axis: int, by: int) -> Array:
+            starts = [2 + by * (other == axis) for other in range(len(shape))]
+            return wide[:, *(slice(a, a + n) for a, n in zip(starts, shape, strict=True))]
+
+        return shifted(0, 0), [shifted(axis, by) for axis in range(len(shape)) for by in _OFFSETS]
+    around = [cells]
+    for axis, here in enumerate(jnp.unravel_index(cells, shape)):
+        stride = math.prod(shape[axis + 1 :])
+        around += [cells + (inside(here + by, axis) - here) * stride for by in _OFFSETS]
+    both, *beside = jnp.moveaxis(read(jnp.stack(around)), 1, 0)
     return both, beside
 
 

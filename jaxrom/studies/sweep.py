@@ -40,10 +40,10 @@ def _chunk(solver: AbstractSolver, output: Output) -> int:
     values = len(solver.fields) * math.prod(solver.shape)
     direct = isinstance(solver, Rom) and (solver.formulation.method is None or bool(solver.rows))
     if direct and output.cells is not None:
-        values = 512
+        values = 2048
     elif output.times is not None:
         values *= 1 + len(output.times) // 8
-    room = 2**22 if jax.default_backend() != "cpu" else 2**16 if direct else 2**13
+    room = 2**22 if jax.default_backend() != "cpu" else 2**18 if direct else 2**13
     return 2 ** min(max(room // values, 1).bit_length() - 1, 12)
 
 
