@@ -73,6 +73,18 @@ MISTAKES = {
     "one row per point": lambda m, d: jaxrom.sweep(m, np.zeros((3, 2))),
     "must be a function": lambda m, d: jaxrom.sweep(m, [0.5], output=3),
     "observed must hold 2": lambda m, d: jaxrom.calibrate(m, lambda s: s.state[0, :2], [1.0]),
+    "reads beyond the state": lambda m, d: jaxrom.sweep(m, [0.5], lambda s: s.state[0, 64]),
+    "not NumPy": lambda m, d: jaxrom.sweep(m, [0.5], lambda s: np.trapezoid(s.state[0])),
+    "only if times=": lambda m, d: jaxrom.sweep(m, [0.5], lambda s: s.states[0]),
+    "Only floating outputs": lambda m, d: jaxrom.sensitivities(m, [0.5], lambda s: s.ok),
+    "parameters.lattice": lambda m, d: jaxrom.train(m, 6),
+    "two whole states": lambda m, d: jaxrom.relative_error(np.ones(64), np.ones(64)),
+    "Call it as Dictionary.sample": lambda m, d: jaxrom.Dictionary.sample([0, 1], m),
+    "Call it as Pod": lambda m, d: jaxrom.Pod(m, rank=2),
+    "Call it as hyper_reduce": lambda m, d: jaxrom.hyper_reduce(m),
+    "Call it as plots.fields": lambda m, d: jaxrom.plots.fields(np.ones((1, 64)), m),
+    "function of two arguments": lambda m, d: jaxrom.minimize(lambda q: q, [0.0]),
+    "gamma must be above 1": lambda m, d: jaxrom.Euler(gamma=0.4),
     "either step": lambda m, d: custom(step=None),
     "state's shape": lambda m, d: custom(step=lambda w, t, mu: w[1:]),
     "neighbours must be integers": lambda m, d: custom(neighbours=np.zeros((3, 2), int)),
@@ -82,5 +94,5 @@ MISTAKES = {
 
 @pytest.mark.parametrize("message", MISTAKES)
 def test_message_names_the_cause(message, burgers, burgers_dictionary):
-    with pytest.raises((ValueError, TypeError, MemoryError), match=message):
+    with pytest.raises((ValueError, TypeError, IndexError, MemoryError), match=message):
         MISTAKES[message](burgers, burgers_dictionary)

@@ -114,7 +114,7 @@ def test_local_dictionary(burgers, burgers_dictionary):
 
 
 def test_pod_with_and_without_gappy_sampling(burgers, burgers_dictionary):
-    ranks = [jaxrom.Pod(burgers_dictionary, energy=e).rank for e in (1e-2, 1e-4, 1e-9)]
+    ranks = [jaxrom.Pod(burgers_dictionary, energy=1 - e).rank for e in (1e-2, 1e-4, 1e-9)]
     assert ranks[0] < ranks[1] < ranks[2]
     rom = Rom(burgers, jaxrom.Pod(burgers_dictionary, rank=11), jaxrom.LeastSquares())
     assert error(rom, 0.5) < 0.01

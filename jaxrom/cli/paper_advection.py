@@ -73,7 +73,7 @@ def greedy_search(size: dict[str, int]) -> Results:
         row = {"members": count, "added": members[count - 1], "indicator": indicators.max()}
         row |= {"worst": misses.max(), "mean": misses.mean()}
         for energy in _ENERGIES:
-            pod = Pod(dictionary.select(np.arange(count)), energy=energy)
+            pod = Pod(dictionary.select(np.arange(count)), energy=1 - energy)
             modes = pod.modes[None, np.minimum(np.arange(len(members)), pod.rank - 1)]
             padded = Rom(model, Dictionary(modes, dictionary.parameters, dictionary.steps))
             misses = _l2_error(sweep(padded, candidates).outputs, truths)

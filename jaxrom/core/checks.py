@@ -18,6 +18,12 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
     raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}.{hint}")
 
 
+def require_type(value: Any, kind: type, usage: str) -> None:
+    """Refuse an argument of another type, as when two are swapped, and show the right call."""
+    if not isinstance(value, kind):
+        raise TypeError(f"Call it as {usage}; got a {type(value).__name__} in the wrong place.")
+
+
 def require_count(name: str, value: Any, least: int = 1) -> int:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:

@@ -84,6 +84,7 @@ def interior_point(problem: LinearProblem) -> LinearSolution:
     shares = lengths + 0.1 * jnp.mean(lengths) + tiny(rows)
     shares /= 2 * jnp.sum(shares)
     margin = jnp.sum(jnp.abs(rows)) * shares * (start_cost > noise) + problem.noise
+    reaches = jnp.sum(jnp.abs(problem.matrix[:, : problem.data]), axis=1)
     ones = jnp.ones_like(rows)
     above, below = jnp.maximum(rows, 0) + margin, jnp.maximum(-rows, 0) + margin
     start = _Point(jnp.zeros_like(problem.slope), above, below, ones, ones)
@@ -98,8 +99,12 @@ def interior_point(problem: LinearProblem) -> LinearSolution:
         new, dual = _iterate(problem, gram, shares, point, gap)
         after = new, new.gap(), infeasible * (1 - dual)
         sound = jnp.isfinite(after[1])
+        moved = jnp.max(jnp.abs(new.y - point.y) * reaches)
         point, gap, infeasible = jax.tree.map(lambda a, b: jnp.where(sound, a, b), after, carry[:3])
-        return point, gap, infeasible, count + 1, ~sound | within(point, gap, infeasible, eps**0.75)
+        # On a flat face the gap closes long before the tie is broken.
+        sliding = (moved > 1e3 * carry[1] + noise) & (gap > 1e-4 * noise)
+        done = within(point, gap, infeasible, eps**0.75) & ~sliding
+        return point, gap, infeasible, count + 1, done | ~sound
 
     exact = start_cost <= noise
     carry = (start, start.gap(), jnp.any(problem.slope != 0).astype(rows.dtype), 0, exact)

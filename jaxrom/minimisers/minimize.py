@@ -1,5 +1,6 @@
 """The front door of the minimisers."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -126,6 +127,14 @@ def minimize(
         constraint: "span" (none), "affine" (q sums to 1) or "convex" (and q >= 0).
         ridge: adds `ridge * sum(q**2)` to the objective.
     """
+    try:
+        inspect.signature(residual).bind(q0, args)
+    except TypeError:
+        raise TypeError(
+            "minimize takes a function of two arguments, residual(q, args), and then the start q0."
+        ) from None
+    except ValueError:
+        pass  # Some compiled functions have no signature.
     method = Huber() if method is None else method
     check_options(method, constraint, ridge)
     q0 = jnp.asarray(q0)

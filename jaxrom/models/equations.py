@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrom.core.arrays import as_pytree, magnitude, real, safe_sqrt, tiny
+from jaxrom.core.arrays import as_pytree, is_concrete, magnitude, real, safe_sqrt, tiny
 from jaxrom.models.pointwise import as_fields, over_points
 
 
@@ -174,6 +175,10 @@ class Euler(AbstractEquation):
 
     gamma: Any = eqx.field(default=1.4, converter=lambda gamma: jnp.asarray(1.0 * gamma))
     dimensions: int = eqx.field(static=True, default=1)
+
+    def __check_init__(self) -> None:
+        if is_concrete(self.gamma) and not np.all(np.asarray(self.gamma) > 1):
+            raise ValueError(f"gamma must be above 1, such as 1.4 for air; got {self.gamma}.")
 
     @property
     def fields(self) -> tuple[str, ...]:

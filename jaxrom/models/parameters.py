@@ -66,6 +66,11 @@ class Parameters(eqx.Module):
     def table(self, mus: Any) -> Float[Array, "n d"]:
         """Several points as a matrix with one row each."""
         mus = self._array(mus)
+        if mus.ndim == 0:
+            raise ValueError(
+                "Give a list of parameter points. For n of them, use model.parameters.lattice(n) "
+                "or model.parameters.sample(n)."
+            )
         if mus.size == 0:
             raise ValueError("The list of parameter points is empty; give at least one.")
         if mus.ndim == 1 and self.size == 1:

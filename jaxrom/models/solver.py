@@ -170,6 +170,12 @@ def _solve(solver: AbstractSolver, mu: Array, times: Array | None, cells: Array 
     )
 
 
-def relative_error(state: Array, truth: Array) -> Float[Array, ""]:
-    """The relative L1 error of the first field, for two states of shape (fields, *cells)."""
+def relative_error(state: Any, truth: Any) -> Float[Array, ""]:
+    """The relative L1 error of the first field, for two solutions or states (fields, *cells)."""
+    state, truth = (jnp.asarray(x.state if isinstance(x, Solution) else x) for x in (state, truth))
+    if state.shape != truth.shape or state.ndim < 2:
+        raise ValueError(
+            "relative_error takes two solutions, or two whole states (fields, *cells), on one "
+            f"grid; got shapes {state.shape} and {truth.shape}."
+        )
     return jnp.sum(jnp.abs(state[0] - truth[0])) / jnp.sum(jnp.abs(truth[0]))

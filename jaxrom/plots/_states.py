@@ -8,12 +8,14 @@ import numpy as np
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
+from jaxrom.core.checks import require_type
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.plots._canvas import panels
 from jaxrom.rom.rom import Rom, sample_cells
 
 
 def _state(solver: AbstractSolver, given: Any) -> np.ndarray:
+    require_type(solver, AbstractSolver, "plots.fields(rom_or_model, solution), or the like")
     state = np.asarray(given.state if isinstance(given, Solution) else given)
     if state.shape != (shape := (len(solver.fields), *solver.shape)):
         raise ValueError(f"Expected a solution or one state of shape {shape}; got {state.shape}.")
@@ -44,10 +46,11 @@ def _plane(values: np.ndarray) -> np.ndarray:
 def fields(solver: AbstractSolver, solutions: Any) -> Figure:
     """Every field of a solution or state, or of several given as `{label: solution}`."""
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    named = {label: _state(solver, given) for label, given in named.items()}
     lines = len(solver.shape) == 1
     figure, axes = panels(1 if lines else len(named), len(solver.fields))
-    for row, (label, given) in enumerate(named.items()):
-        for column, values in enumerate(_state(solver, given)):
+    for row, (label, state) in enumerate(named.items()):
+        for column, values in enumerate(state):
             panel = axes[0 if lines else row, column]
             style = {"label": label, "lw": 1.2} if lines else {}
             if lines and row == 0 and len(named) > 1:
@@ -61,8 +64,8 @@ def fields(solver: AbstractSolver, solutions: Any) -> Figure:
 
 def error(solver: AbstractSolver, solution: Any, truth: Any) -> Figure:
     """The difference between two solutions or states, field by field."""
-    figure, axes = panels(1, len(solver.fields))
     difference = _state(solver, solution) - _state(solver, truth)
+    figure, axes = panels(1, len(solver.fields))
     for panel, name, values in zip(axes[0], solver.fields, difference, strict=True):
         most = np.abs(values).max() or 1
         style = {} if values.ndim == 1 else {"cmap": "RdBu_r", "vmin": -most, "vmax": most}

@@ -54,8 +54,10 @@ def collect(
     )
     if status.any():
         failed = np.flatnonzero(status)[0]
+        unit = model.parameters.unit(points[failed])
+        where = ", which is outside its parameter box" if np.any((unit < 0) | (unit > 1)) else ""
         raise RuntimeError(
-            f"The full model failed at {np.asarray(points[failed]).tolist()}: "
+            f"The full model failed at {np.asarray(points[failed]).tolist()}{where}: "
             f"{Status(status[failed]).message}."
         )
     return jnp.asarray(states.swapaxes(0, 1))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import magnitude, real
-from jaxrom.core.checks import require_count, require_positive
+from jaxrom.core.checks import require_count, require_positive, require_type
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.spaces.collect import collect
 from jaxrom.spaces.space import AbstractSpace, combine
@@ -48,6 +48,7 @@ class Dictionary(AbstractSpace):
         cls, model: AbstractSolver, members: Any, *, stride: int = 1, progress: bool | None = None
     ) -> "Dictionary":
         """Solve the model at each of `members`, keeping every `stride`-th step and the last."""
+        require_type(model, AbstractSolver, "Dictionary.sample(model, members)")
         steps = sorted({*range(0, model.steps, require_count("stride", stride)), model.steps})
         points = model.parameters.table(members)
         return cls(collect(model, points, steps, progress=progress), points, tuple(steps))

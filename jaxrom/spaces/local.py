@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.checks import require_count
+from jaxrom.core.checks import require_count, require_type
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
 from jaxrom.spaces.space import combine
@@ -38,6 +38,8 @@ class LocalDictionary(AbstractView):
         nearest: int | None = None,
         offsets: Sequence[int] = (0,),
     ) -> None:
+        for given, kind in ((dictionary, Dictionary), (model, AbstractSolver)):
+            require_type(given, kind, "LocalDictionary(dictionary, model, nearest=...)")
         count = len(dictionary.parameters)
         self.dictionary = dictionary
         self.scale = model.parameters.upper - model.parameters.lower

@@ -8,7 +8,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, epsilon, real, take
-from jaxrom.core.checks import require_count
+from jaxrom.core.checks import require_count, require_type
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.space import AbstractSpace, combine
 from jaxrom.spaces.weights import Weights
@@ -22,7 +22,7 @@ class Pod(AbstractSpace):
     Args:
         dictionary: the snapshots. Instants are thinned to keep at most 1500 of them.
         rank: the number of modes.
-        energy: or else, the largest fraction of the squared singular values to discard.
+        energy: or else, the least fraction of the squared singular values to keep.
     """
 
     modes: Float[Array, "rank fields *cells"]
@@ -35,8 +35,11 @@ class Pod(AbstractSpace):
     def __init__(
         self, dictionary: Dictionary, *, rank: int | None = None, energy: float | None = None
     ) -> None:
-        if (rank is None) == (energy is None) or (energy is not None and not 0 <= energy < 1):
-            raise ValueError("Give Pod either rank=, or energy= with the fraction to discard.")
+        require_type(dictionary, Dictionary, "Pod(Dictionary.sample(model, members), rank=...)")
+        if (rank is None) == (energy is None) or (energy is not None and not 0 < energy <= 1):
+            raise ValueError(
+                "Give Pod either rank=, or energy= as the fraction to keep: 0.999."
+            )
         instants, members = dictionary.snapshots.shape[:2]
         kept = np.unique(np.linspace(0, instants - 1, max(_MOST_SNAPSHOTS // members, 2)).round())
         scales = np.asarray(dictionary.scales).reshape(-1, *[1] * len(dictionary.shape[1:]))
@@ -45,7 +48,7 @@ class Pod(AbstractSpace):
         _, values, vectors = scipy.linalg.svd(rows, full_matrices=False)
         if rank is None:
             discarded = np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2)
-            rank = int(np.sum(discarded > energy))
+            rank = int(np.sum(discarded > 1 - energy))
         significant = int(np.sum(values > 100 * epsilon(rows) * values[0]))
         vectors = vectors[: max(min(require_count("rank", rank), significant), 1)]
         self.modes = real(vectors.reshape(-1, *dictionary.shape) * scales)

@@ -156,8 +156,8 @@ def calibrate(
     values = jnp.asarray(ravel_pytree(observed)[0], solver.dtype)
     if values.size != wanted or not jnp.all(jnp.isfinite(values)):
         raise ValueError(
-            f"observed must hold {wanted} finite value(s), as output returns; got {values.size}, "
-            f"of which {int(jnp.sum(~jnp.isfinite(values)))} are not finite."
+            f"observed must hold {wanted} finite value(s), as output returns; got "
+            f"{int(jnp.sum(jnp.isfinite(values)))} finite of {values.size}."
         )
     if noise is None:
         noise = float(jnp.sqrt(jnp.mean(values**2))) or 1.0

@@ -21,6 +21,10 @@ class _NeedsWholeState(Exception):
     """The output does more with a state than pick a few known entries."""
 
 
+class _BeyondState(IndexError):
+    """JAX would clamp such an index, and give another cell's value."""
+
+
 class _Picker:
     """Stands in for a state, and turns indexing into a request for a few entries.
 
@@ -31,7 +35,15 @@ class _Picker:
         self._entries, self._fetch = entries, fetch
 
     def __getitem__(self, index: Any) -> Any:
-        entries = np.asarray(self._entries[index])
+        try:
+            entries = np.asarray(self._entries[index])
+        except IndexError as error:
+            if "out of bounds" not in str(error):
+                raise
+            raise _BeyondState(
+                f"output reads beyond the state: {error}. A state is (fields, *cells), counted "
+                "from 0, and states is (times, fields, *cells)."
+            ) from None
         return (
             self._fetch(entries)
             if entries.size <= 4 * _MOST_PROBES
@@ -53,7 +65,9 @@ class Output:
 
     def __init__(self, solver: AbstractSolver, function: Callable | None, times: Any) -> None:
         if not isinstance(solver, AbstractSolver):
-            raise TypeError(f"Expected a ROM or a full model; got {type(solver).__name__}.")
+            raise TypeError(
+                f"Give the ROM or the full model itself first; got a {type(solver).__name__}."
+            )
         if function is not None and not callable(function):
             raise TypeError("output must be a function, such as lambda sol: sol.state[0, 10].")
         self.times = None if times is None else np.asarray(times, float).ravel()
@@ -71,7 +85,15 @@ class Output:
 
             states = None if blank.states is None else narrowed(blank.states)
             blank = dataclasses.replace(blank, state=narrowed(blank.state), states=states)
-        lowered = jax.jit(lambda solution: self._apply(solution), keep_unused=True).lower(blank)
+        try:
+            lowered = jax.jit(lambda solution: self._apply(solution), keep_unused=True).lower(blank)
+        except (TypeError, AttributeError) as error:
+            raise TypeError(
+                f"output failed on a Solution: {str(error).splitlines()[0]}\nIt is compiled, so "
+                "use jax.numpy and jnp.where, not NumPy, float() or if. sol.state is an array; "
+                "sol.states is one only if times= is given."
+            ) from error
+        self.shapes = lowered.out_info
         known = [None if x is None else x.tobytes() for x in (self.times, self.cells)]
         self._key = (lowered.as_text(), lowered.out_tree, *known)
 
@@ -94,6 +116,8 @@ class Output:
 
         try:
             jax.eval_shape(lambda solution: self._with_pickers(solution, record), self._blank)
+        except _BeyondState as error:
+            raise IndexError(str(error)) from None
         except Exception:  # A real mistake fails again, with its own message, on the whole state.
             return None
         cells = np.unique(np.concatenate(read)) if read else np.zeros(0, int)

@@ -112,4 +112,7 @@ def sensitivities(
 ) -> Sweep:
     """As `sweep`, with the outputs' `derivatives` by each parameter as well."""
     options = {"progress": progress, "checkpoint": checkpoint}
-    return _run(_value_and_derivative, solver, mus, Output(solver, output, times), chunk, **options)
+    prepared = Output(solver, output, times)
+    if not all(np.issubdtype(x.dtype, np.floating) for x in jax.tree.leaves(prepared.shapes)):
+        raise TypeError("Only floating outputs have derivatives; get the others from sweep.")
+    return _run(_value_and_derivative, solver, mus, prepared, chunk, **options)

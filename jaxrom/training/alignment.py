@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_count
+from jaxrom.core.checks import require_count, require_type
 from jaxrom.models.grid import Grid
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
@@ -37,10 +37,11 @@ def align(
         bend: the maps are made smooth in u (1 + bend) / (1 + bend u), where u is a parameter
             scaled to [0, 1]. `train` chooses it, and interpolates in the same variable.
     """
+    require_type(dictionary, Dictionary, "align(Dictionary.sample(model, members), model.grid)")
     if not isinstance(grid, Grid) or grid.shape != dictionary.shape[1:]:
         raise ValueError(
             f"Alignment needs the snapshots' Cartesian Grid, of shape {dictionary.shape[1:]}; "
-            "on other meshes use the plain dictionary."
+            "pass model.grid, or on other meshes use the plain dictionary."
         )
     wanted = frame_steps(dictionary.last_step, require_count("frames", frames))
     steps = np.asarray(dictionary.steps)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_count
+from jaxrom.core.checks import require_count, require_type
 from jaxrom.core.parallel import map_points, progress_bar
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.reweighted import Huber
@@ -110,6 +110,7 @@ def greedy(
         checkpoint: a folder that keeps each full solve, so that a second call resumes.
         options: further arguments of `Rom`, such as `constraint`.
     """
+    require_type(model, AbstractModel, "greedy(full_model, candidates)")
     points = np.asarray(model.parameters.table(candidates))
     start = points[np.random.default_rng(seed).integers(len(points))] if first is None else first
     method = method or Huber()

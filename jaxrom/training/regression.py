@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
+from jaxrom.core.checks import require_type
 from jaxrom.core.parallel import map_points
 from jaxrom.models.solver import relative_error
 from jaxrom.rom.estimate import ErrorModel
@@ -24,6 +25,7 @@ def regress_error(rom: Rom, mus: Any, *, progress: bool | None = None) -> Rom:
     The full model is solved at each of `mus`, which should not be members. The line goes through
     the origin, because a zero residual means no error.
     """
+    require_type(rom, Rom, "regress_error(rom, points)")
     points = rom.parameters.table(mus)
     indicators, errors = map_points(_compare, rom, points, 1, what="full solves", progress=progress)
     if indicators is None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_choice, require_count, require_positive
+from jaxrom.core.checks import require_choice, require_count, require_positive, require_type
 from jaxrom.rom.rom import Rom, replace
 from jaxrom.rom.rows import Rows
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
@@ -120,6 +120,7 @@ def hyper_reduce(
             preserve its L1 norm. "gappy" is DEIM with oversampling, as in GNAT, for steady and
             stepwise ROMs. The default is "gappy" for a `Pod`, and "quadrature" otherwise.
     """
+    require_type(rom, Rom, "hyper_reduce(Rom(model, space))")
     if rows is not None and tolerance is not None:
         raise ValueError("Give hyper_reduce a budget (rows=) or a tolerance=, not both.")
     sampling = sampling or ("gappy" if isinstance(rom.space, Pod) else "quadrature")

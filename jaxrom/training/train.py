@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
-from jaxrom.core.checks import require_count, require_positive
+from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.parallel import map_points
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.estimate import ErrorModel
 from jaxrom.rom.rom import Rom, replace
 from jaxrom.spaces.collect import collect
 from jaxrom.spaces.dictionary import Dictionary
-from jaxrom.spaces.weights import Scheme
+from jaxrom.spaces.weights import SCHEMES, Scheme
 from jaxrom.training.alignment import FRAMES, align
 from jaxrom.training.assemble import assemble, kept_steps
 from jaxrom.training.expected_error import error_model
@@ -163,6 +163,7 @@ def interpolate(
         frames: the number of time intervals at whose ends the members are kept.
     """
     _check_model(model)
+    require_choice("scheme", scheme, SCHEMES)
     full, dictionary = _members(model, members, require_count("frames", frames), None, None)
     space = align(dictionary, full.grid, frames=frames) if aligned else dictionary  # type: ignore[arg-type]
     return Rom(full, space, None, interpolation=scheme)
