@@ -1,6 +1,6 @@
 """Error against time for every approach, from the same runs: `python -m benchmarks.peers`.
 
-It needs the extra `peers`. Memory is the size of the arrays that a trained model keeps.
+It needs the extra `peers`. Memory is the size of what a trained model keeps.
 """
 
 import importlib.util

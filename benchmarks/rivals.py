@@ -1,6 +1,10 @@
-"""Other libraries, trained on the same runs. Each builder returns mus -> final states."""
+"""Other libraries, trained on the same runs. Each builder returns mus -> final states.
+
+That function's `nbytes` is the size of the trained model, pickled.
+"""
 
 import logging
+import pickle
 
 import numpy as np
 
@@ -18,6 +22,7 @@ def ezyrb_rbf(members, finals, kernel, degree):
         found = rom.predict(np.reshape(mus, (-1, 1)))
         return np.reshape(getattr(found, "snapshots_matrix", found), (-1, *finals.shape[1:]))
 
+    predict.nbytes = len(pickle.dumps(rom))
     return predict
 
 
@@ -34,6 +39,7 @@ def pymor_burgers(members, cells, modes, points):
         pod,
         set_log_levels,
     )
+    from pymor.core.pickle import dumps
 
     set_log_levels({"pymor": "ERROR"})
     problem = InstationaryProblem(
@@ -66,4 +72,5 @@ def pymor_burgers(members, cells, modes, points):
         finals = [reductor.reconstruct(rom.solve(float(mu))[-1]) for mu in np.ravel(mus)]
         return np.array([final.to_numpy().reshape(1, -1) for final in finals])
 
+    predict.nbytes = len(dumps((rom, reductor.bases["RB"])))
     return predict

@@ -98,8 +98,10 @@ def test_trained_rom_in_float32(trained):
 
 
 def test_float32_from_the_start():
+    double = np.asarray(jaxrom.problems.nozzle(300).solve(1.44).state, np.float32)
     with jax.enable_x64(False):
-        model = jaxrom.problems.nozzle(100)
+        model = jaxrom.problems.nozzle(300)
+        assert jaxrom.relative_error(model.solve(1.44), double) < 5e-5
         rom = jaxrom.train(model, np.linspace(1.2, 1.7, 6))
         state, slope = jax.jvp(lambda mu: rom.solve(mu).state, (1.44,), (1.0,))
         assert state.dtype == jnp.float32 and np.isfinite(slope).all()

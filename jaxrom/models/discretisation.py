@@ -83,6 +83,16 @@ class Discretisation(eqx.Module):
         """The cell centres along each axis, shaped to broadcast."""
         return [(low + high) / 2 for low, high in self._faces(mu, index)]
 
+    def initial_state(self, initial: Callable, mu: Array, cells: Array | None = None) -> Array:
+        """`initial(x, mu)` at every cell's centre, or at those of some flat `cells`."""
+
+        def at_point(_: None, *x: Array) -> Array:
+            value = initial(x[0] if len(x) == 1 else x, mu)
+            return as_fields(value, len(self.equation.fields), mu.dtype, "initial")
+
+        index = None if cells is None else jnp.unravel_index(cells, self.grid.shape)
+        return over_points(at_point, None, self.centres(mu, index))
+
     def _ghost(self, w: Array, x: list[Array], t: Array, mu: Array, axis: int, side: int) -> Array:
         edge = self.grid.edges[axis][-side]
         edge = edge if self.mapping is None else self._at(self.mapping, edge, mu)

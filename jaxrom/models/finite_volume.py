@@ -1,15 +1,12 @@
 """A conservation law on a Cartesian grid, as a full model."""
 
-import dataclasses
 import functools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxrom.core.arrays import as_pytree, depends_on_first
@@ -22,8 +19,8 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel, Reader
 from jaxrom.models.newton import newton
 from jaxrom.models.parameters import Parameters
-from jaxrom.models.pointwise import as_fields, over_points
 from jaxrom.models.steppers import EXPLICIT, IMPLICIT, explicit_step, implicit_residual
+from jaxrom.models.time_step import stable_steps
 
 
 class FiniteVolume(AbstractModel):
@@ -107,7 +104,7 @@ class FiniteVolume(AbstractModel):
         if final_time is None:
             self.steps = 0
         elif steps is None:
-            self.steps = _stable_steps(self.scheme, self.initial, self.parameters, self.final_time)
+            self.steps = stable_steps(self.scheme, self.initial, self.parameters, self.final_time)
         else:
             self.steps = require_count("steps", steps)
 
@@ -137,7 +134,7 @@ class FiniteVolume(AbstractModel):
         return self.final_time / self.steps
 
     def initial_state(self, mu: Array, cells: Array | None = None) -> Array:
-        return _initial_state(self.scheme, self.initial, self.parameters.vector(mu), cells)
+        return self.scheme.initial_state(self.initial, self.parameters.vector(mu), cells)
 
     def _residual_from(
         self, w: Array, t: Array, mu: Array, cells: Array | None = None
@@ -210,55 +207,5 @@ class FiniteVolume(AbstractModel):
         return None
 
 
-def _initial_state(
-    scheme: Discretisation, initial: Callable, mu: Array, cells: Array | None = None
-) -> Array:
-    def at_point(_: None, *x: Array) -> Array:
-        value = initial(x[0] if len(x) == 1 else x, mu)
-        return as_fields(value, len(scheme.equation.fields), mu.dtype, "initial")
-
-    index = None if cells is None else jnp.unravel_index(cells, scheme.grid.shape)
-    return over_points(at_point, None, scheme.centres(mu, index))
-
-
 def _first_rate(scheme: Discretisation, initial: Callable, mu: Array) -> Array:
-    return scheme.rate(_initial_state(scheme, initial, mu), jnp.zeros((), mu.dtype), mu)
-
-
-@eqx.filter_jit
-def _fastest_crossing(scheme: Discretisation, initial: Callable, end: float, mus: Array) -> Array:
-    """The largest crossing rate met in runs with adaptive steps."""
-
-    def run(mu: Array) -> Array:
-        def step(carry: tuple) -> tuple:
-            w, t, fastest = carry
-            rate = jnp.max(scheme.crossing_rate(w, t, mu))
-            dt = jnp.clip(0.5 / rate, end / 1e6, end / 200)
-            return w + dt * scheme.rate(w, t, mu), t + dt, jnp.maximum(fastest, rate)
-
-        zero = jnp.zeros((), mu.dtype)
-        start = (_initial_state(scheme, initial, mu), zero, zero)
-        return jax.lax.while_loop(lambda carry: carry[1] < end, step, start)[2]
-
-    return jnp.max(jax.lax.map(run, mus))
-
-
-def _stable_steps(
-    scheme: Discretisation, initial: Callable, parameters: Parameters, end: float
-) -> int:
-    most = {1: 512, 2: 48}.get(len(scheme.sides), 16)
-    grid = scheme.grid
-    kept = [np.linspace(0, n, min(n, most) + 1).round().astype(int) for n in grid.shape]
-    edges = [np.asarray(x) for x in grid.edges]
-    coarse = Grid(*(x[i] for x, i in zip(edges, kept, strict=True)), periodic=grid.periodic)
-    finer = max(np.diff(x[i]).min() / np.diff(x).min() for x, i in zip(edges, kept, strict=True))
-    mus = parameters.lattice(3) if parameters.size < 4 else parameters.sample(32)
-    pilot = dataclasses.replace(scheme, grid=coarse, order=1)
-    rate = float(_fastest_crossing(pilot, initial, end, mus)) * finer
-    if not math.isfinite(rate):
-        raise ValueError(
-            "A trial run to choose the time step gave NaN or infinity. Check that the initial "
-            "and boundary states are physical over the whole parameter box, or pass steps=."
-        )
-    # A multiple of 40 puts halves, quarters, fifths and tenths of the run on whole steps.
-    return 40 * max(math.ceil(rate * end / (0.7 if scheme.order == 1 else 0.45) / 40), 1)
+    return scheme.rate(scheme.initial_state(initial, mu), jnp.zeros((), mu.dtype), mu)

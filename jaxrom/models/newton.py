@@ -52,7 +52,7 @@ def newton(
     most = 200 + 4 * max(start.shape[1:]) if steady else 60
 
     def misfit(w: Array, r: Array, inverse_step: Array | float) -> Array:
-        return jnp.mean(jnp.abs(r) / (inverse_step * _field_sizes(w)))
+        return jnp.abs(r) / (inverse_step * _field_sizes(w))
 
     def body(carry: tuple) -> tuple:
         w, damping, viscosity, count, _ = carry
@@ -73,12 +73,14 @@ def newton(
         change = jnp.max(jnp.abs(step) / _field_sizes(jnp.abs(w) + jnp.abs(w + step)))
         limited = steady & (change > _LARGEST_CHANGE / 2)
         new = w + step * jnp.where(limited, _LARGEST_CHANGE / 2 / change, 1)
-        before, after = misfit(w, r, inverse_step), misfit(new, smoothed(new), inverse_step)
-        before = jnp.minimum(before, 1 / eps)
+        left = misfit(new, smoothed(new), inverse_step)
+        before, after = jnp.minimum(jnp.mean(misfit(w, r, inverse_step)), 1 / eps), jnp.mean(left)
         accept = physical(new) & ((after <= 2 * before) | (after <= 64 * eps))
         done = (before == 0) | (accept & (after <= 64 * eps) & (after >= before / 2))
         done |= accept & (after <= (eps if steady else eps**0.75))
-        done &= viscosity == 0
+        if steady:  # In float32 a shock that still creeps hides in the mean over all cells.
+            worst = jnp.where(damping <= 0.01, jnp.minimum(jnp.max(left), change), jnp.max(left))
+            done &= (viscosity == 0) & (worst <= eps ** (2 / 3))
         viscosity *= jnp.where(accept & (change < _SETTLED), (viscosity > 0.1) / 2, 1)
         eased = damping * jnp.where(limited, 1.5, jnp.where(after < 0.7 * before, 0.2, 0.6))
         damping = jnp.where(accept, eased, jnp.maximum(8 * damping, 1e-3 if steady else 0.5))

@@ -1,4 +1,7 @@
-"""Figures. Each function returns a Matplotlib figure and needs no display."""
+"""Figures. Each function returns a Matplotlib figure and needs no display.
+
+Save one with its `savefig`. A notebook shows it after `%matplotlib inline`.
+"""
 
 from jaxrom.plots._states import animate, error, fields, sample_points
 from jaxrom.plots._studies import calibration, sensitivities

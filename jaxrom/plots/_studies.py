@@ -24,10 +24,12 @@ def sensitivities(solver: AbstractSolver, result: Sweep) -> Figure:
     shown = np.unique(np.linspace(0, values.shape[1] - 1, _MOST_OUTPUTS).astype(int))
     figure, axes = panels(len(names), 2)
     for index, (name, (left, right)) in enumerate(zip(names, axes, strict=True)):
-        left.plot(result.parameters[:, index], values[:, shown], ".")
+        left.plot(result.parameters[:, index], values[:, shown], ".", label=list(map(str, shown)))
         right.plot(result.parameters[:, index], slopes[:, shown, index], ".")
         left.set(xlabel=name, ylabel="output")
         right.set(xlabel=name, ylabel=f"d output / d {name}")
+    if len(shown) > 1:
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right", title="entry")
     return figure
 
 

@@ -23,6 +23,7 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.rom.combinations import check_combination, check_pair
 from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import ErrorModel
 from jaxrom.rom.indicator import sampled_residual, whole_residual
@@ -30,7 +31,6 @@ from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.rows import Rows
 from jaxrom.rom.windows import Formulation
-from jaxrom.spaces.pod import Pod
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.weights import Scheme, Weights
 
@@ -89,7 +89,7 @@ class Rom(AbstractSolver):
         interpolation: Scheme = "linear",
         linearise: bool = False,
     ) -> None:
-        _check_pair(model, space)
+        check_pair(model, space)
         constraint = constraint or ("span" if space.linear else "affine")
         check_options(_HUBER if method is None else method, constraint, ridge)
         longest = max(model.steps, 1)
@@ -102,7 +102,7 @@ class Rom(AbstractSolver):
         self.formulation = Formulation(
             method, constraint, ridge, window if method else longest, fitted, per_field, linearise
         )
-        _check_combination(model, space, self.formulation)
+        check_combination(model, space, self.formulation)
         linear = interpolation == "linear"
         self.weights = space.weights if linear else Weights.fit(space.parameters, interpolation)
         self.scales = space.scales
@@ -259,36 +259,3 @@ def sample_cells(rom: Rom, mu: Any) -> tuple[np.ndarray, np.ndarray]:
     place = functools.partial(trial.placed, rows, rom._start(trial))
     cells = jax.jit(jax.vmap(place))(steps, rows.cells.reshape(len(steps), -1))
     return np.asarray(steps), np.asarray(cells)
-
-
-def _check_pair(model: Any, space: Any) -> None:
-    if not isinstance(model, AbstractModel) or not isinstance(space, AbstractSpace):
-        raise TypeError(
-            "Rom takes a full model, then a space such as Dictionary.sample(model, members). "
-            "For one call that chooses everything, use jaxrom.train(model, members)."
-        )
-    wanted = ((len(model.fields), *model.shape), model.steps, model.parameters.size)
-    if (found := (space.shape, space.last_step, space.parameters.shape[1])) != wanted:
-        raise ValueError(
-            f"The space is for another model: its (state shape, steps, parameters) are {found}, "
-            f"the model's {wanted}. Sample it from this model."
-        )
-
-
-def _check_combination(model: AbstractModel, space: AbstractSpace, chosen: Formulation) -> None:
-    pod = isinstance(space, Pod)
-    refusals = {
-        "AlignedDictionary with constraint='span': positions are averaged, so the weights must "
-        "sum to 1. Use 'affine' or 'convex'": not space.linear and chosen.constraint == "span",
-        "AlignedDictionary with per_field: all fields share one map. Leave per_field "
-        "out": not space.linear and chosen.per_field,
-        "Pod with a constraint: modes are not states to average. Use 'span'": pod
-        and chosen.constraint != "span",
-        "Pod with a window, or without a method: modes do not move, so neither would the state. "
-        "Use a method and window=1": pod and chosen.window > 1,
-        "per_field with fit_on: a field that is not fitted would have no coefficients. Leave one "
-        "out": chosen.per_field and len(chosen.fitted) < len(model.fields),
-    }
-    for message, applies in refusals.items():
-        if applies:
-            raise ValueError(f"Cannot combine {message}.")

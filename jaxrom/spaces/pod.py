@@ -37,9 +37,7 @@ class Pod(AbstractSpace):
     ) -> None:
         require_type(dictionary, Dictionary, "Pod(Dictionary.sample(model, members), rank=...)")
         if (rank is None) == (energy is None) or (energy is not None and not 0 < energy <= 1):
-            raise ValueError(
-                "Give Pod either rank=, or energy= as the fraction to keep: 0.999."
-            )
+            raise ValueError("Give Pod either rank=, or energy= as the fraction to keep: 0.999.")
         instants, members = dictionary.snapshots.shape[:2]
         kept = np.unique(np.linspace(0, instants - 1, max(_MOST_SNAPSHOTS // members, 2)).round())
         scales = np.asarray(dictionary.scales).reshape(-1, *[1] * len(dictionary.shape[1:]))

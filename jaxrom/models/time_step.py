@@ -1,0 +1,55 @@
+"""Choose a stable number of steps from coarse trial runs over the parameter box."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.models.discretisation import Discretisation
+from jaxrom.models.grid import Grid
+from jaxrom.models.parameters import Parameters
+
+
+@eqx.filter_jit
+def _fastest_crossing(scheme: Discretisation, initial: Callable, end: float, mus: Array) -> Array:
+    """The largest crossing rate met in runs with adaptive steps."""
+
+    def run(mu: Array) -> Array:
+        def step(carry: tuple) -> tuple:
+            w, t, fastest = carry
+            rate = jnp.max(scheme.crossing_rate(w, t, mu))
+            dt = jnp.clip(0.5 / rate, end / 1e6, end / 200)
+            return w + dt * scheme.rate(w, t, mu), t + dt, jnp.maximum(fastest, rate)
+
+        zero = jnp.zeros((), mu.dtype)
+        start = (scheme.initial_state(initial, mu), zero, zero)
+        return jax.lax.while_loop(lambda carry: carry[1] < end, step, start)[2]
+
+    return jnp.max(jax.lax.map(run, mus))
+
+
+def stable_steps(
+    scheme: Discretisation, initial: Callable, parameters: Parameters, end: float
+) -> int:
+    """Steps to the time `end` that keep the CFL number at 0.7, or 0.45 for MUSCL."""
+    most = {1: 512, 2: 48}.get(len(scheme.sides), 16)
+    grid = scheme.grid
+    kept = [np.linspace(0, n, min(n, most) + 1).round().astype(int) for n in grid.shape]
+    edges = [np.asarray(x) for x in grid.edges]
+    coarse = Grid(*(x[i] for x, i in zip(edges, kept, strict=True)), periodic=grid.periodic)
+    finer = max(np.diff(x[i]).min() / np.diff(x).min() for x, i in zip(edges, kept, strict=True))
+    mus = parameters.lattice(3) if parameters.size < 4 else parameters.sample(32)
+    pilot = dataclasses.replace(scheme, grid=coarse, order=1)
+    rate = float(_fastest_crossing(pilot, initial, end, mus)) * finer
+    if not math.isfinite(rate):
+        raise ValueError(
+            "A trial run to choose the time step gave NaN or infinity. Check that the initial "
+            "and boundary states are physical over the whole parameter box, or pass steps=."
+        )
+    # A multiple of 40 puts halves, quarters, fifths and tenths of the run on whole steps.
+    return 40 * max(math.ceil(rate * end / (0.7 if scheme.order == 1 else 0.45) / 40), 1)
