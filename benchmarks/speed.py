@@ -22,6 +22,7 @@ from benchmarks.measure import (
     peak_gigabytes,
     per_query,
     random_points,
+    side_by_side,
 )
 
 CASES = (("shock_tube", 1000), ("shock_tube", 10_000), ("burgers", 1000), ("nozzle", 500))
@@ -34,7 +35,9 @@ def value(rom, mu):
 def gradient_cost(rom, mus):
     """The time of the value and gradient, over that of the value."""
     runs = (eqx.filter_jit(jax.vmap(f, (None, 0))) for f in (jax.value_and_grad(value, 1), value))
-    both, alone = (fastest(lambda run=run: run(rom, mus), 5)[1] for run in runs)
+    (_, both), (_, alone) = side_by_side(
+        *(lambda run=run: run(rom, mus) for run in runs), repeats=2
+    )
     return both / alone
 
 
@@ -78,7 +81,9 @@ def measure(name, cells):
     if (name, cells) == CASES[0]:
         slow, fast = (fastest(lambda s=s: s.solve(0.6), 20)[1] for s in (model, rom))
         table.add(one_query_full_ms=1e3 * slow, one_query_rom_ms=1e3 * fast, speed_up=slow / fast)
-        table.add(value_and_gradient_over_value=gradient_cost(rom, jnp.asarray(mus[:16])))
+        for count in (1, 16, 256):
+            cost = gradient_cost(rom, jnp.asarray(mus[:count]))
+            table.add(batch=count, value_and_gradient_over_value=cost)
         rom.save("results/shock_tube.jaxrom")
         if hasattr(os, "sched_getaffinity") and len(cores := sorted(os.sched_getaffinity(0))) > 1:
             table.add(two_cores_over_one=pinned(cores[:1]) / pinned(cores[:2]))

@@ -29,7 +29,7 @@ def sensitivities(solver: AbstractSolver, result: Sweep) -> Figure:
         left.set(xlabel=name, ylabel="output")
         right.set(xlabel=name, ylabel=f"d output / d {name}")
     if len(shown) > 1:
-        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside right", title="entry")
+        figure.legend(handles=axes[0, 0].lines, loc="outside right upper", title="entry")
     return figure
 
 

@@ -44,7 +44,7 @@ class Pod(AbstractSpace):
         scaled = np.asarray(dictionary.snapshots)[kept.astype(int)] / scales
         rows = scaled.reshape(len(kept) * members, -1)
         _, values, vectors = scipy.linalg.svd(rows, full_matrices=False)
-        if rank is None:
+        if energy is not None:
             discarded = np.cumsum(values[::-1] ** 2)[::-1] / np.sum(values**2)
             rank = int(np.sum(discarded > 1 - energy))
         significant = int(np.sum(values > 100 * epsilon(rows) * values[0]))
