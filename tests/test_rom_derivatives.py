@@ -97,6 +97,18 @@ def test_forward_reverse_batched_and_by_the_dictionary():
     assert reverse(points[0])[1][1] == pytest.approx(by_dictionary, rel=1e-4)
 
 
+@pytest.mark.quick
+def test_a_long_batch_equals_a_loop_and_keeps_few_temporaries(burgers, burgers_dictionary):
+    rom = jaxrom.interpolate(burgers, burgers_dictionary, aligned=True, scheme="cubic", frames=1)
+    both, mus = jax.value_and_grad(lambda mu: smooth(rom.solve(mu))), jnp.linspace(0.2, 1, 30_011)
+    batch = jax.jit(jax.vmap(both)).lower(mus).compile()
+    assert batch.memory_analysis().temp_size_in_bytes < 10 * mus.size * 64 * 8
+    found, picked = np.array(batch(mus)), [0, 12_345, -1]
+    assert_near(found[:, picked].T, [jax.jit(both)(mus[index]) for index in picked], 1e-10)
+    # At a member every cell is on a kink; the slope must be that of one side.
+    assert found[1, 0] == pytest.approx(central(lambda mu: jax.jit(both)(mu)[0], 0.2 + 2e-6), 1e-4)
+
+
 def test_reverse_mode_does_not_keep_every_step():
     model = problems.burgers(400, steps=10_000)
     gradient = jax.jit(jax.grad(lambda mu: smooth(model.solve(mu)))).lower(0.5).compile()

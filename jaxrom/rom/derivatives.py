@@ -10,56 +10,66 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from jaxrom.core.chunks import call_in_chunks
 
-@jax.custom_jvp
-def off_members(mu: Array, members: Array, trained_range: Array) -> Array:
-    """The identity, except that derivatives at a member are taken just beside it.
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def off_members(share: float, mu: Array, members: Array, trained_range: Array) -> Array:
+    """The identity, except that derivatives at a member are taken a `share` of the range away.
 
     At a member the residual is zero in every row, so the rows that an L1 fit holds at zero
-    nearby, which decide the derivative, cannot be told from the rest.
+    nearby, which decide the derivative, cannot be told from the rest. An aligned space has a kink
+    there too, in every cell, and round-off would pick a side for each.
     """
     return mu
 
 
 @off_members.defjvp
-def _off_members_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _off_members_jvp(share: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     mu, members, (lower, upper) = primals[0], *jax.lax.stop_gradient(primals[1:])
-    nudge = 1e-6 * (upper - lower)
+    nudge = share * (upper - lower)
     on_member = jnp.any(jnp.all(jnp.abs(members - mu) <= nudge / 2, axis=1))
     return mu + on_member * jnp.where(mu + nudge <= upper, nudge, -nudge), tangents[0]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def with_forward_derivative(function: Callable, rom: Any, mu: Array, *fixed: Any) -> Any:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_forward_derivative(
+    function: Callable, chunk: int, rom: Any, mu: Array, *fixed: Any
+) -> Any:
     """`function(rom, mu, *fixed)`, with its Jacobian by mu found in forward mode.
 
     Reverse mode turns each gather into a scatter, which costs more than a tangent or two.
+    A batch is worked through `chunk` points at a time.
     """
-    return function(rom, mu, *fixed)
+    return call_in_chunks(function, chunk, rom, mu, *fixed)
 
 
-def _forward_derivative(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+def _with_slopes(function: Callable, rom: Any, mu: Array, *fixed: Any) -> tuple[Any, list[Array]]:
+    """The value, and the Jacobian of each of its floating parts, with the parameters first."""
+
+    def along(unit: Array) -> tuple:
+        value, slope = jax.jvp(lambda mu: function(rom, mu, *fixed), (mu,), (unit,))
+        return value, [x for x in jax.tree.leaves(slope) if x.dtype != jax.dtypes.float0]
+
+    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(mu.size, dtype=mu.dtype))
+
+
+def _forward_derivative(function: Callable, chunk: int, primals: tuple, tangents: tuple) -> tuple:
     rom, mu, *fixed = primals
     leaves, structure = jax.tree.flatten(rom)
-    given = jax.tree.leaves(tangents[0])
-    moving = [i for i, tangent in enumerate(given) if not isinstance(tangent, SymbolicZero)]
+    given = enumerate(jax.tree.leaves(tangents[0]))
+    moving = {index: tangent for index, tangent in given if not isinstance(tangent, SymbolicZero)}
     direction = jnp.zeros_like(mu) if isinstance(tangents[1], SymbolicZero) else tangents[1]
 
-    def of(mu: Array, arrays: list) -> Any:
-        changed = dict(zip(moving, arrays, strict=True))
+    def of(mu: Array, changed: dict[int, Array]) -> Any:
         parts = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
         return function(jax.tree.unflatten(structure, parts), mu, *fixed)
 
     if moving:  # The ROM's own arrays are too many for forward mode.
-        return jax.jvp(
-            of, (mu, [leaves[i] for i in moving]), (direction, [given[i] for i in moving])
-        )
+        return jax.jvp(of, (mu, {index: leaves[index] for index in moving}), (direction, moving))
 
-    def along(unit: Array) -> tuple:
-        value, slope = jax.jvp(lambda mu: of(mu, []), (mu,), (unit,))
-        return value, [x for x in jax.tree.leaves(slope) if x.dtype != jax.dtypes.float0]
-
-    value, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(mu.size, dtype=mu.dtype))
+    both = functools.partial(_with_slopes, function)
+    value, slopes = call_in_chunks(both, max(chunk // (1 + 2 * mu.size), 1), *primals)
 
     def tangent(leaf: Array) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import cast, epsilon
 from jaxrom.core.checks import require_choice, require_count, require_memory
+from jaxrom.core.chunks import batch_room
 from jaxrom.core.status import Status, first_failure, flag, spoil
 from jaxrom.minimisers.constraints import Constraint, make_feasible
 from jaxrom.minimisers.method import AbstractMethod
@@ -167,7 +168,9 @@ class Rom(AbstractSolver):
     def _coefficients(self, mu: Array) -> tuple[Array, Array]:
         formulation = self.formulation
         if formulation.method is not None and not formulation.method.quadratic:
-            mu = off_members(mu, self.members, self.trained_range)
+            mu = off_members(1e-6, mu, self.members, self.trained_range)
+        elif not self.space.linear:
+            mu = off_members(epsilon(mu) ** 0.6, mu, self.members, self.trained_range)
         trial = self._trial(mu, self.rows)
         start = self._start(trial)
         if formulation.method is not None and self.rows is None:
@@ -178,7 +181,9 @@ class Rom(AbstractSolver):
 
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
         if self.formulation.method is None and mu.size <= _MOST_FORWARD_PARAMETERS:
-            return with_forward_derivative(Rom._evaluate, self, mu, steps, cells)
+            values = len(self.fields) * (math.prod(self.shape) if cells is None else cells.size)
+            chunk = max(batch_room() // values, 1)
+            return with_forward_derivative(Rom._evaluate, chunk, self, mu, steps, cells)
         return self._evaluate(mu, steps, cells)
 
     def _evaluate(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.checks import require_count
+from jaxrom.core.chunks import batch_room
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import HasStatus
 from jaxrom.models.solver import AbstractSolver, Solution
@@ -43,7 +44,7 @@ def _chunk(solver: AbstractSolver, output: Output) -> int:
         values = 2048
     elif output.times is not None:
         values *= 1 + len(output.times) // 8
-    room = 2**22 if jax.default_backend() != "cpu" else 2**18 if direct else 2**13
+    room = batch_room() // 2 if direct or jax.default_backend() != "cpu" else 2**13
     return 2 ** min(max(room // values, 1).bit_length() - 1, 12)
 
 
