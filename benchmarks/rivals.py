@@ -1,6 +1,6 @@
 """Other libraries, trained on the same runs. Each builder returns mus -> final states.
 
-That function's `nbytes` is the size of the trained model, pickled.
+That function's `nbytes` is the size of what the trained model keeps.
 """
 
 import logging
@@ -39,7 +39,6 @@ def pymor_burgers(members, cells, modes, points):
         pod,
         set_log_levels,
     )
-    from pymor.core.pickle import dumps
 
     set_log_levels({"pymor": "ERROR"})
     problem = InstationaryProblem(
@@ -72,5 +71,10 @@ def pymor_burgers(members, cells, modes, points):
         finals = [reductor.reconstruct(rom.solve(float(mu))[-1]) for mu in np.ravel(mus)]
         return np.array([final.to_numpy().reshape(1, -1) for final in finals])
 
-    predict.nbytes = len(dumps((rom, reductor.bases["RB"])))
+    kept = (
+        reductor.bases["RB"],
+        rom.operator.source_basis_dofs,
+        rom.operator.projected_collateral_basis,
+    )
+    predict.nbytes = sum(vectors.to_numpy().nbytes for vectors in kept)
     return predict
