@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import jaxrom
 from benchmarks import user_models
 from jaxrom import problems
+from jaxrom.spaces.maps import resample
 from jaxrom.spaces.weights import SCHEMES, Weights
 from tests.helpers import assert_near, error, variation
 
@@ -48,6 +49,17 @@ def test_trained_shock_tube(trained):
         assert_near(state.sum(axis=1), true.sum(axis=1), 1e-3)
     assert error(trained, 0.4) < 1e-12
     assert "aligned" in str(trained.report)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("count", [49, 1000])
+def test_periodic_resampling_is_continuous_where_it_wraps(dtype, count):
+    ends = (count * np.arange(-3, 9)).astype(dtype)
+    x = np.concatenate([np.nextafter(ends, -np.inf), ends, np.nextafter(ends, np.inf), ends + 0.25])
+    values = np.random.default_rng(0).normal(size=count).astype(dtype)
+    table = jnp.asarray(values)[:, None]
+    found = jax.jit(lambda x: resample(lambda at: table[at], [x], (count,), (True,)))(x)
+    assert_near(found[:, 0], np.interp(x, np.arange(count), values, period=count), 0.01)
 
 
 @given(seed=st.integers(0, 999))

@@ -24,6 +24,7 @@ class LinearProblem(NamedTuple):
     curvature: Float[Array, "k k"]
     slope: Float[Array, " k"]
     noise: Float[Array, ""]  # Round-off in one entry of the residual.
+    has_ridge: bool
 
     def tie_break(self, rows: Array) -> Array:
         """Each row's weight in a faint least-squares term, which decides among equal L1 norms.
@@ -31,9 +32,9 @@ class LinearProblem(NamedTuple):
         Without it round-off would pick the point on a flat face, and the point would have no
         derivative. It is too faint to leave a vertex, and a ridge term takes its place.
         """
-        is_data = jnp.arange(rows.size) < self.data
+        tied = jnp.arange(rows.size) < (0 if self.has_ridge else self.data)
         length = jnp.sqrt(dot(rows[: self.data], rows[: self.data])) + self.noise
-        return jnp.where(is_data & jnp.all(self.slope == 0), epsilon(rows) ** 0.4 / length, 0)
+        return jnp.where(tied, epsilon(rows) ** 0.4 / length, 0)
 
     def gradient(self, y: Array, multipliers: Array) -> Array:
         return dot(self.matrix, multipliers) + dot(self.curvature, y) + self.slope

@@ -75,7 +75,9 @@ def _linear_step(
     weights = 2 * objective.ridge + damping * unit * lengths**2
     curvature = dot(directions * weights, directions.T)
     slope = 2 * objective.ridge * dot(directions, q)
-    problem = LinearProblem(matrix, offset, residual.size, curvature, slope, noise)
+    problem = LinearProblem(
+        matrix, offset, residual.size, curvature, slope, noise, objective.ridge > 0
+    )
     step, multipliers, stiffness, converged = objective.method.solve_linear(problem)
     moved = q + dot(step, directions)
     if objective.constraint == "convex":

@@ -40,8 +40,8 @@ def corners(
     for position, count, wraps in zip(positions, shape, periodic, strict=True):
         if wraps:
             position = position - count * jnp.floor(position / count)
-        else:
-            position = _at_most(jnp.where(position < 0, 0, position), count - 1)
+        # Round-off can leave even a wrapped position just below zero.
+        position = _at_most(jnp.where(position < 0, 0, position), count - (0 if wraps else 1))
         whole = _at_most(jnp.floor(jax.lax.stop_gradient(position)), count - (1 if wraps else 2))
         # The integer limit makes a NaN position a harmless index.
         low, share = jnp.minimum(_as_index(whole), count - (1 if wraps else 2)), position - whole

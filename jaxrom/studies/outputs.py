@@ -88,8 +88,9 @@ class Output:
         try:
             lowered = jax.jit(lambda solution: self._apply(solution), keep_unused=True).lower(blank)
         except (TypeError, AttributeError) as error:
+            cause = str(error).partition("\n")[0]
             raise TypeError(
-                f"output failed on a Solution: {str(error).splitlines()[0]}\nIt is compiled, so "
+                f"output failed on a Solution: {cause}\nIt is compiled, so "
                 "use jax.numpy and jnp.where, not NumPy, float() or if. sol.state is an array; "
                 "sol.states is one only if times= is given."
             ) from error
