@@ -19,7 +19,13 @@ def timed_sweep(solver: AbstractSolver, points: np.ndarray) -> tuple[Sweep, dict
     sweep(solver, points[:1])
     warm = time.perf_counter()
     result = sweep(solver, points)
-    per_query = 1e3 * (time.perf_counter() - warm) / len(points)
+    seconds = time.perf_counter() - warm
+    # A short sweep is mostly set-up, so time one of up to a second instead.
+    if (copies := min(int(1 / seconds), 2**23 // result.outputs.size)) > 1:
+        again = time.perf_counter()
+        sweep(solver, np.tile(points, (copies, 1)))
+        seconds = (time.perf_counter() - again) / copies
+    per_query = 1e3 * seconds / len(points)
     return result, {"ms_per_query": per_query, "first_call_seconds": warm - start}
 
 
