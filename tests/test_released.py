@@ -1,0 +1,42 @@
+"""A program written against a release keeps working. The JSON was made at that commit."""
+
+import dataclasses
+import inspect
+import json
+
+import pytest
+
+import jaxrom
+from tests.helpers import ROOT
+from tests.surface import arguments, flags, resolve
+
+pytestmark = pytest.mark.quick
+RELEASED = json.loads((ROOT / "tests" / "data" / "released-b9965e4.json").read_text())
+
+
+@pytest.mark.parametrize("path", RELEASED["calls"])
+def test_released_calls_mean_the_same(path):
+    found = resolve(path)
+    then, now = RELEASED["calls"][path], arguments(found.__init__ if inspect.isclass(found) else found)
+    by_place = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
+    assert now[: len(by_place)] == by_place
+    assert all(argument in now for argument in then)
+    assert all(argument[2] != "required" for argument in now if argument not in then)
+
+
+@pytest.mark.parametrize("name", RELEASED["attributes"])
+def test_released_attributes_exist(name):
+    kind = getattr(jaxrom, name)
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    assert {*dir(kind), *(field.name for field in fields)} >= set(RELEASED["attributes"][name])
+
+
+def test_released_statuses_keep_their_codes():
+    assert {name: jaxrom.Status[name].value for name in RELEASED["statuses"]} == RELEASED["statuses"]
+
+
+@pytest.mark.parametrize("command", RELEASED["flags"])
+def test_released_flags_mean_the_same(command):
+    then, now = RELEASED["flags"][command], flags()[command]
+    assert {flag: now.get(flag) for flag in then} == then
+    assert not any(required for flag, (*_, required) in now.items() if flag not in then)
