@@ -14,7 +14,7 @@ from jaxrom.models.custom import CustomModel
 from jaxrom.models.equations import Equation, Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
-from jaxrom.models.parameters import Parameters
+from jaxrom.models.parameters import Log, Parameters
 from jaxrom.models.solver import Solution, relative_error
 from jaxrom.rom.report import Report
 from jaxrom.rom.rom import Rom
@@ -47,6 +47,7 @@ __all__ = [
     "L1LinearProgram",
     "LeastSquares",
     "LocalDictionary",
+    "Log",
     "Parameters",
     "Pod",
     "Prescribed",

@@ -5,10 +5,10 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
-LAYERS = ["core", "minimisers", "models", "problems", "spaces", "rom", "training", "studies"]
-LAYERS += ["files", "plots", "cli"]
+LAYERS = ["core", "minimisers", "models", "problems", "spaces", "rom", "alignment"]
+LAYERS += ["training", "studies", "files", "plots", "cli"]
 UNAWARE = {("models", "minimisers"), ("spaces", "minimisers"), ("spaces", "problems")}
-UNAWARE |= {(layer, "problems") for layer in ("rom", "training", "studies")}
+UNAWARE |= {(layer, "problems") for layer in ("rom", "alignment", "training", "studies")}
 
 
 def imported_layers(path):

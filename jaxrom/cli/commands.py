@@ -19,7 +19,7 @@ from jaxrom.cli.inputs import (
 )
 from jaxrom.core.status import Status
 from jaxrom.files.archive import read_archive, summary
-from jaxrom.files.encoding import decode
+from jaxrom.files.schema import decode
 from jaxrom.files.results import write_npz, write_solution
 from jaxrom.files.tables import write_columns
 from jaxrom.models.solver import AbstractSolver, Solution

@@ -97,8 +97,7 @@ def points_from(options: argparse.Namespace, solver: AbstractSolver) -> np.ndarr
     else:
         return None
     if isinstance(solver, Rom):
-        lower, upper = solver.trained_range
-        points = lower + parameters.unit(points) * (upper - lower)
+        points = parameters.from_unit(parameters.unit(points), solver.trained_range)
     return np.asarray(points)
 
 

@@ -44,6 +44,14 @@ def magnitude(x: Array) -> Array:
     return x * jnp.sign(x)
 
 
+def log_where(points: Any, chosen: tuple[bool, ...]) -> Any:
+    """Points (..., d) with the logarithm of the chosen coordinates, in NumPy or in JAX."""
+    if not any(chosen):
+        return points
+    xp: Any = jnp if isinstance(points, jax.Array) else np
+    return xp.where(np.array(chosen), xp.log(xp.where(np.array(chosen), points, 1)), points)
+
+
 def largest(x: Array) -> Array:
     """The maximum. `jnp.max` finds its derivative's entry by equality, and gives NaN when XLA
     has computed the entries twice with different rounding."""

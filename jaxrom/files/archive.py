@@ -20,14 +20,15 @@ from jaxrom import problems
 from jaxrom.core.arrays import cast
 from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.checks import require_memory
+from jaxrom.core.modules import replace
 from jaxrom.files.arrays import read_npy
-from jaxrom.files.encoding import decode, encode
+from jaxrom.files.migrations import VERSION, migrated
+from jaxrom.files.schema import decode, encode
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
-from jaxrom.rom.rom import Rom, replace, write
+from jaxrom.rom.rom import Rom, write
 from jaxrom.spaces.space import AbstractSpace
 
-VERSION = 1
 _DESCRIPTION = "description.json"
 _LARGEST_DESCRIPTION = 2**24
 _BLOCKS = 64
@@ -97,7 +98,7 @@ def _save(rom: Rom, path: str | os.PathLike) -> None:
 
 
 def read_archive(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The checked description and arrays of a saved ROM."""
+    """The checked description and arrays of a saved ROM, its parts in today's format."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name, or train and save one.")
     damage = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, OSError)
@@ -116,6 +117,7 @@ def read_archive(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.
                         arrays[name.removesuffix(".npy")] = read_npy(member, name)
                 if description["sha256"] != _checksum(description, arrays):
                     raise ValueError("its checksum does not match")
+                description["rom"] = migrated(description["rom"], arrays, description["version"])
     except (*damage, RuntimeError) as error:
         raise ValueError(
             f"{path} is not a whole jaxrom file; it is truncated, altered or of another kind "

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Int
 
 from jaxrom.core.arrays import as_pytree, epsilon, is_concrete, tiny
 from jaxrom.core.checks import require_count, require_positive
@@ -186,10 +186,13 @@ class CustomModel(AbstractModel):
             (lambda w: jnp.ones((), w.dtype)) if self.steady else None,
         )
 
-    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
+    def positives(self, w: Array, mu: Array) -> Array | None:
         if self.positive is None:
-            return jnp.asarray(True)
-        return jnp.all(jnp.asarray(self.positive(w, mu)) > 0)
+            return None
+        found = jnp.asarray(self.positive(w, mu), w.dtype)
+        if found.shape[found.ndim - w.ndim + 1 :] != w.shape[1:]:  # One figure for all cells.
+            return found.reshape(-1, *[1] * (w.ndim - 1))
+        return found.reshape(-1, *w.shape[1:])
 
 
 def _stencils(neighbours: Any, cells: int) -> Int[Array, "cells width"]:

@@ -83,6 +83,12 @@ class Discretisation(eqx.Module):
         """The cell centres along each axis, shaped to broadcast."""
         return [(low + high) / 2 for low, high in self._faces(mu, index)]
 
+    def line_geometry(self, mu: Array) -> tuple[Array, Array | None]:
+        """The faces of a 1D grid, and a duct's area at them."""
+        (edges,) = self.grid.edges
+        edges = edges if self.mapping is None else self._at(self.mapping, edges, mu)
+        return edges, None if self.area is None else self._at(self.area, edges, mu)
+
     def initial_state(self, initial: Callable, mu: Array, cells: Array | None = None) -> Array:
         """`initial(x, mu)` at every cell's centre, or at those of some flat `cells`."""
 

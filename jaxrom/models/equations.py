@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import as_pytree, is_concrete, magnitude, real, safe_sqrt, tiny
 from jaxrom.models.pointwise import as_fields, over_points
@@ -41,9 +41,9 @@ class AbstractEquation(eqx.Module):
         """The speed at states between two, where that may exceed the speed at both."""
         return None
 
-    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
-        """Whether all states are admissible."""
-        return jnp.asarray(True)
+    def positives(self, w: Array, mu: Array) -> Float[Array, "quantities ..."] | None:
+        """The quantities that must stay above zero, if there are any."""
+        return None
 
     def normal_momentum(self, axis: int) -> int | None:
         """The field that a wall across this axis reverses."""
@@ -156,10 +156,10 @@ class Equation(AbstractEquation):
         a, b, c = (self.speed(left + s * (right - left), mu, axis) for s in (0.25, 0.5, 0.75))
         return jnp.maximum(a, jnp.maximum(b, c))
 
-    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
+    def positives(self, w: Array, mu: Array) -> Array | None:
         if (positive := self.positive) is None:
-            return jnp.asarray(True)
-        return jnp.all(over_points(lambda w: jnp.asarray(positive(w, mu)), w) > 0)
+            return None
+        return over_points(lambda w: jnp.asarray(positive(w, mu), w.dtype).ravel(), w)
 
     def normal_momentum(self, axis: int) -> int | None:
         return self.fields.index(self.momentum[axis]) if axis < len(self.momentum) else None
@@ -202,8 +202,8 @@ class Euler(AbstractEquation):
     def speed(self, w: Array, mu: Array, axis: int) -> Array:
         return magnitude(w[1 + axis] * (1 / w[0])) + self.sound_speed(w)
 
-    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
-        return jnp.all((w[0] > 0) & (self.pressure(w) > 0))
+    def positives(self, w: Array, mu: Array) -> Array:
+        return jnp.stack([w[0], self.pressure(w)])
 
     def normal_momentum(self, axis: int) -> int:
         return 1 + axis

@@ -179,8 +179,8 @@ class FiniteVolume(AbstractModel):
             smear=self.steady,
         )
 
-    def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
-        return self.equation.physical(w, mu)
+    def positives(self, w: Array, mu: Array) -> Array | None:
+        return self.equation.positives(w, mu)
 
     def stable(self, w: Array, t: Array, mu: Array) -> Bool[Array, ""]:
         if not self.explicit:

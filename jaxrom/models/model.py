@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom.core.arrays import blocked_scan, take
@@ -54,9 +55,18 @@ class AbstractModel(AbstractSolver):
     def advance(self, w: Array, t: Array, mu: Array) -> tuple[Array, Int[Array, ""]]:
         """The state one step later, or the steady state from a guess, and a status."""
 
+    def positives(self, w: Array, mu: Array) -> Float[Array, "quantities *cells"] | None:
+        """The quantities that must stay above zero, for a state at any set of cells."""
+        return None
+
+    def shares_of_run(self, steps: np.ndarray) -> np.ndarray:
+        """The times after some steps, with 1 for the final time."""
+        return steps / self.steps if self.steps else np.ones(len(steps))
+
     def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
-        """Whether quantities that must be positive are, for a state at any set of cells."""
-        return jnp.asarray(True)
+        """Whether they do."""
+        found = self.positives(w, mu)
+        return jnp.asarray(True) if found is None else jnp.all(found > 0)
 
     def stable(self, w: Array, t: Array, mu: Array) -> Bool[Array, ""]:
         """Whether a step from this state respects the CFL limit."""
@@ -89,6 +99,11 @@ class AbstractModel(AbstractSolver):
         )
 
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
+        return self.march(mu, self.steps, steps, cells)
+
+    def march(self, mu: Array, last: int, steps: Array | None, cells: Array | None) -> Solution:
+        """As `_run`, to the step `last`, which may lie past the final time."""
+
         def keep(w: Array) -> Array:
             return w if cells is None else read_from(w)(cells)
 
@@ -99,7 +114,7 @@ class AbstractModel(AbstractSolver):
 
         kept = slot = None
         if steps is not None:  # Steps that nobody asked for go to one spare slot.
-            slot = jnp.full(self.steps + 1, steps.size).at[steps].set(jnp.arange(steps.size))
+            slot = jnp.full(last + 1, steps.size).at[steps].set(jnp.arange(steps.size))
             kept = jnp.broadcast_to(keep(w), (steps.size + 1, *keep(w).shape))
 
         def step(carry: tuple, n: Array) -> tuple[tuple, None]:
@@ -114,6 +129,6 @@ class AbstractModel(AbstractSolver):
             unstable = flag(~self.stable(w, self.time_of(n), mu), Status.CFL_EXCEEDED)
             return w, first_failure(status, self.health(w, mu), unstable), kept
 
-        carry, _ = blocked_scan(step, (w, jnp.int32(0), kept), self.steps, check)
-        w, status, kept = check(carry, self.steps)
+        carry, _ = blocked_scan(step, (w, jnp.int32(0), kept), last, check)
+        w, status, kept = check(carry, last)
         return Solution(keep(w), status, None if slot is None else kept[slot[steps]])

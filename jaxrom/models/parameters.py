@@ -1,7 +1,7 @@
 """The names and the box of a model's parameters."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,14 +10,25 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.stats import qmc
 
-from jaxrom.core.arrays import is_concrete, real
+from jaxrom.core.arrays import is_concrete, log_where, real
 from jaxrom.core.checks import require_count, require_memory
 
 
+class Log(NamedTuple):
+    """The bounds of a positive parameter that spans decades: `{"energy": Log(1, 1e3)}`.
+
+    It is sampled and interpolated in its logarithm. Everywhere else it is the value itself.
+    """
+
+    lower: float
+    upper: float
+
+
 class Parameters(eqx.Module):
-    """Named parameters in a box, built from `{"name": (lower, upper), ...}`."""
+    """Named parameters in a box, built from `{"name": (lower, upper), ...}` or `Log` bounds."""
 
     names: tuple[str, ...] = eqx.field(static=True)
+    logarithmic: tuple[bool, ...] = eqx.field(static=True)
     lower: Float[Array, " d"]
     upper: Float[Array, " d"]
 
@@ -30,6 +41,12 @@ class Parameters(eqx.Module):
                 raise ValueError(
                     f"Parameter {name!r} needs finite bounds, lower first; got {ends}. {example}"
                 )
+            if isinstance(ends, Log) and ends.lower <= 0:
+                raise ValueError(
+                    f"Parameter {name!r} is logarithmic, so its bounds must be above zero; got "
+                    f"{ends}. Give the values themselves, as in Log(1e-3, 10), or a plain pair."
+                )
+        self.logarithmic = tuple(isinstance(ends, Log) for ends in box.values())
         self.names = tuple(str(name) for name in box)
         self.lower, self.upper = real(np.array(list(box.values()), float).T)
 
@@ -82,22 +99,31 @@ class Parameters(eqx.Module):
             )
         return mus
 
-    def unit(self, mus: Any) -> Any:
-        """Points scaled so that the box is [0, 1] in each direction."""
-        return (mus - self.lower) / (self.upper - self.lower)
+    def unit(self, mus: Any, box: Float[Array, "2 d"] | None = None) -> Any:
+        """Points scaled so that the box, or another, is [0, 1] in each direction."""
+        ends = (self.lower, self.upper) if box is None else box
+        lower, upper, mus = (log_where(x, self.logarithmic) for x in (*ends, mus))
+        return (mus - lower) / (upper - lower)
 
-    def _from_unit(self, unit: np.ndarray) -> Float[Array, "n d"]:
-        return real((1 - unit) * np.asarray(self.lower) + unit * np.asarray(self.upper))
+    def from_unit(self, unit: Any, box: Float[Array, "2 d"] | None = None) -> Float[Array, "*n d"]:
+        """The inverse of `unit`. The ends of [0, 1] give the bounds exactly."""
+        lower, upper = (self.lower, self.upper) if box is None else box
+        even = (1 - unit) * lower + unit * upper
+        if not any(self.logarithmic):
+            return even
+        chosen = np.array(self.logarithmic)
+        lower, upper = (jnp.where(chosen, bound, 1) for bound in (lower, upper))
+        return jnp.where(chosen, lower ** (1 - unit) * upper**unit, even)
 
     def lattice(self, count: int) -> Float[Array, "n d"]:
         """`count` evenly spaced values of each parameter, in all combinations."""
         size = require_count("count", count) ** self.size
         require_memory(24.0 * size * self.size, "This lattice", "Use fewer values, or `sample`")
         axes = np.meshgrid(*[np.linspace(0, 1, count)] * self.size, indexing="ij")
-        return self._from_unit(np.stack(axes, axis=-1).reshape(-1, self.size))
+        return self.from_unit(real(np.stack(axes, axis=-1).reshape(-1, self.size)))
 
     def sample(self, count: int, seed: int = 0) -> Float[Array, "n d"]:
         """`count` random points that fill the box evenly (a scrambled Halton sequence)."""
         size = require_count("count", count) * self.size
         require_memory(24.0 * size, "This sample", "Use fewer points")
-        return self._from_unit(qmc.Halton(self.size, seed=seed).random(count))
+        return self.from_unit(real(qmc.Halton(self.size, seed=seed).random(count)))

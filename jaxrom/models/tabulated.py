@@ -4,6 +4,7 @@ from typing import Any, ClassVar, NoReturn
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxrom.models.grid import Grid
@@ -38,6 +39,10 @@ class Tabulated(AbstractModel):
 
     def step_of(self, time: Any) -> Array:
         return jnp.interp(time, *self._table()[::-1])
+
+    def shares_of_run(self, steps: np.ndarray) -> np.ndarray:
+        times = np.array(self.times) - min(self.times[0], 0)
+        return times[steps] / times[-1] if self.steps else np.ones(len(steps))
 
     def _covers(self, times: Any) -> Any:
         slack = 1e-6 * (self.times[-1] - self.times[0])

@@ -11,7 +11,8 @@ from matplotlib.figure import Figure
 from jaxrom.core.checks import require_type
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.plots._canvas import panels
-from jaxrom.rom.rom import Rom, sample_cells
+from jaxrom.rom.rom import Rom
+from jaxrom.rom.sample_points import sample_cells
 
 
 def _state(solver: AbstractSolver, given: Any) -> np.ndarray:

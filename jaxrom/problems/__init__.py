@@ -10,6 +10,7 @@ from jaxrom.problems._burgers_2d import burgers_2d
 from jaxrom.problems._dam_break import dam_break
 from jaxrom.problems._nozzle import nozzle
 from jaxrom.problems._rewienski import rewienski
+from jaxrom.problems._riemann6 import riemann6
 from jaxrom.problems._riemann_2d import riemann_2d
 from jaxrom.problems._shock_tube import shock_tube
 
@@ -20,6 +21,7 @@ __all__ = [
     "dam_break",
     "nozzle",
     "rewienski",
+    "riemann6",
     "riemann_2d",
     "shock_tube",
 ]

@@ -1,9 +1,9 @@
-"""Refuse, by name, a model, space and formulation that make no sense together."""
+"""Refuse, by name, a model, space and fit that make no sense together."""
 
 from typing import Any
 
 from jaxrom.models.model import AbstractModel
-from jaxrom.rom.windows import Formulation
+from jaxrom.rom.fits import AbstractFit
 from jaxrom.spaces.pod import Pod
 from jaxrom.spaces.space import AbstractSpace
 
@@ -23,7 +23,7 @@ def check_pair(model: Any, space: Any) -> None:
         )
 
 
-def check_combination(model: AbstractModel, space: AbstractSpace, chosen: Formulation) -> None:
+def check_combination(model: AbstractModel, space: AbstractSpace, chosen: AbstractFit) -> None:
     """Refuse settings that this kind of space cannot have."""
     pod = isinstance(space, Pod)
     refusals = {

@@ -1,21 +1,24 @@
-"""The L1 residual of a finished ROM solution: on every row, or on sampled ones."""
+"""Indicators: how far a finished ROM solution is from satisfying its equations."""
 
+import abc
 import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import magnitude
 from jaxrom.core.status import Status, first_failure, flag
+from jaxrom.rom.conservation import ControlVolumes
+from jaxrom.rom.fits import AbstractFit
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.rows import Rows
-from jaxrom.rom.windows import Formulation
 
 
 def whole_residual(
-    trial: Trial, formulation: Formulation, table: Array, cell_weights: Any = 1
+    trial: Trial, fit: AbstractFit, table: Array, cell_weights: Any = 1
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The mean |residual| summed over the steps and the initial state, and the first fault.
 
@@ -32,7 +35,7 @@ def whole_residual(
 
     @jax.checkpoint
     def add(carry: tuple, step: Array) -> tuple[tuple, None]:
-        before, after = formulation.at(table, step), formulation.at(table, step + 1)
+        before, after = fit.at(table, step), fit.at(table, step + 1)
         state = trial.decode(before, step)
         unstable = flag(~model.stable(state, model.time_of(step), mu), Status.CFL_EXCEEDED)
         status = first_failure(carry[1], model.health(state, mu), unstable)
@@ -42,19 +45,19 @@ def whole_residual(
     return jax.lax.scan(add, first, jnp.arange(model.steps, dtype=jnp.int32))[0]
 
 
-def sampled_residual(
-    trial: Trial, formulation: Formulation, table: Array, rows: Rows
+def _sampled_residual(
+    trial: Trial, fit: AbstractFit, table: Array, rows: Rows
 ) -> Float[Array, ""]:
     """An estimate of `whole_residual` from a few rows."""
 
     def at_step(step: Array, cells: Array, weights: Array) -> Array:
-        after = formulation.at(table, trial.after(step))
-        before = formulation.at(table, step) if formulation.window == 1 else after
+        after = fit.at(table, trial.after(step))
+        before = fit.at(table, step) if fit.window == 1 else after
         cells = trial.placed(rows, after, step, cells)
         return jnp.sum(magnitude(trial.step(after, before, step, cells)) * weights)
 
     def at_joint(index: Array, cells: Array, weights: Array) -> Array:
-        step, alone = index * formulation.window, len(rows.joint_cells) == 1
+        step, alone = index * fit.window, len(rows.joint_cells) == 1
         q = table[0 if alone else index + 1]
         cells = trial.placed(rows, q, step, cells)
         mismatch = trial.joint(q, None if alone else table[index], step, cells)
@@ -66,3 +69,44 @@ def sampled_residual(
         joints = jnp.arange(len(rows.joint_cells), dtype=jnp.int32)
         total += jnp.sum(jax.vmap(at_joint)(joints, rows.joint_cells, rows.joint_weights))
     return total / math.prod(trial.space.shape)
+
+
+class AbstractIndicator(eqx.Module):
+    """A measure of the residual that comes with every solution."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, trial: Trial, fit: AbstractFit, table: Array, status: Array
+    ) -> tuple[Float[Array, ""], Int[Array, ""]]:
+        """The indicator, and the fit's status with any fault that it shows."""
+
+
+class WholeResidual(AbstractIndicator):
+    """The scheme's residual on every row. It also checks every state of the run."""
+
+    def __call__(self, trial: Trial, fit: AbstractFit, table: Array, status: Array) -> tuple:
+        total, fault = whole_residual(trial, fit, table)
+        # A NaN in the run is the effect of a failed fit, and any other fault is its cause.
+        cause = jnp.where(fault == Status.NON_FINITE.value, 0, fault)
+        return total, first_failure(cause, status, fault)
+
+
+class SampledResidual(AbstractIndicator):
+    """The scheme's residual on a few rows."""
+
+    rows: Rows
+
+    def __call__(self, trial: Trial, fit: AbstractFit, table: Array, status: Array) -> tuple:
+        total = _sampled_residual(trial._replace(stored=self.rows.stored), fit, table, self.rows)
+        return total, first_failure(status, flag(~jnp.isfinite(total), Status.NON_FINITE))
+
+
+class ConservationDefect(AbstractIndicator):
+    """The mean misplaced mass on moving control volumes, as a share of the whole."""
+
+    volumes: ControlVolumes
+
+    def __call__(self, trial: Trial, fit: AbstractFit, table: Array, status: Array) -> tuple:
+        rows = self.volumes.misplaced(trial.model, trial.mu, table[0])(table[0])
+        finite = jnp.isfinite(rows)
+        return jnp.sum(magnitude(jnp.where(finite, rows, 0))) / jnp.maximum(jnp.sum(finite), 1), status

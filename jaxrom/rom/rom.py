@@ -9,14 +9,13 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import cast, epsilon
-from jaxrom.core.checks import require_choice, require_count, require_memory
+from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.status import Status, first_failure, flag, spoil
-from jaxrom.minimisers.constraints import Constraint, make_feasible
+from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import check_options
 from jaxrom.minimisers.reweighted import Huber
@@ -27,13 +26,14 @@ from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.rom.combinations import check_combination, check_pair
 from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import ErrorModel
-from jaxrom.rom.indicator import sampled_residual, whole_residual
+from jaxrom.rom.fits import AbstractFit, Interpolation
+from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
-from jaxrom.rom.rows import Rows
-from jaxrom.rom.windows import Formulation
+from jaxrom.rom.windows import ResidualFit
+from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.space import AbstractSpace
-from jaxrom.spaces.weights import Scheme, Weights
+from jaxrom.spaces.weights import Interpolant, Scheme, Weights
 
 _HUBER = Huber()
 _MOST_FORWARD_PARAMETERS = 2
@@ -67,13 +67,13 @@ class Rom(AbstractSolver):
 
     model: AbstractModel
     space: AbstractSpace
-    formulation: Formulation
     weights: Weights
+    fit: AbstractFit
+    indicator: AbstractIndicator | None
+    estimator: ErrorModel | None
+    positivity: Positivity | None
     scales: Float[Array, " fields"]
     trained_range: Float[Array, "2 d"]
-    rows: Rows | None
-    check_rows: Rows | None
-    error_model: ErrorModel | None
     report: Report | None = eqx.field(static=True)
 
     def __init__(
@@ -100,15 +100,16 @@ class Rom(AbstractSolver):
             require_choice("fit_on", name, model.fields)
         fitted = tuple(index for index, name in enumerate(model.fields) if name in names)
         self.model, self.space = model, space
-        self.formulation = Formulation(
-            method, constraint, ridge, window if method else longest, fitted, per_field, linearise
-        )
-        check_combination(model, space, self.formulation)
-        linear = interpolation == "linear"
-        self.weights = space.weights if linear else Weights.fit(space.parameters, interpolation)
+        self.fit, self.indicator = Interpolation(constraint, longest, fitted, per_field), None
+        if method is not None:
+            self.fit = ResidualFit(constraint, window, fitted, per_field, method, ridge, linearise)
+            self.indicator = WholeResidual()
+        check_combination(model, space, self.fit)
+        interpolant = Interpolant(interpolation, 0.0, model.parameters.logarithmic)
+        self.weights = interpolant.weights(space.parameters)
         self.scales = space.scales
         self.trained_range = jnp.stack([space.parameters.min(axis=0), space.parameters.max(axis=0)])
-        self.rows = self.check_rows = self.error_model = self.report = None
+        self.estimator = self.positivity = self.report = None
 
     @property
     def parameters(self) -> Parameters:
@@ -156,54 +157,45 @@ class Rom(AbstractSolver):
         """The same ROM in another floating type, such as float32 for a GPU."""
         return cast(self, dtype)
 
-    def _trial(self, mu: Array, rows: Rows | None = None) -> Trial:
-        return Trial(self.model, self.space.near(mu), self.scales, mu, bool(rows and rows.stored))
+    def trial(self, mu: Array) -> Trial:
+        """The model and the space at a parameter."""
+        return Trial(self.model, self.space.near(mu), self.scales, mu)
 
-    def _start(self, trial: Trial) -> Array:
-        start = trial.space.start(self.weights(trial.mu))
-        if self.formulation.constraint == "convex":
-            start = make_feasible(start, "convex")
-        return jnp.tile(start, (len(self.fields), 1)) if self.formulation.per_field else start
+    def start(self, trial: Trial) -> Array:
+        """The interpolated coefficients."""
+        return self.fit.start(trial, self.weights(trial.mu))
 
-    def _coefficients(self, mu: Array) -> tuple[Array, Array]:
-        formulation = self.formulation
-        if formulation.method is not None and not formulation.method.quadratic:
-            mu = off_members(1e-6, mu, self.members, self.trained_range)
-        elif not self.space.linear:
-            mu = off_members(epsilon(mu) ** 0.6, mu, self.members, self.trained_range)
-        trial = self._trial(mu, self.rows)
-        start = self._start(trial)
-        if formulation.method is not None and self.rows is None:
-            rows = formulation.window * math.prod(self.space.shape)
-            size = 12.0 * rows * start.size * self.dtype.itemsize
-            require_memory(size, "A window's residual", "Use hyper_reduce or a shorter window")
-        return formulation.coefficients(trial, self.rows, start)
+    def coefficients(self, mu: Array) -> tuple[Array, Array]:
+        """The fit's table, and its status."""
+        if nudge := self.fit.nudge(self.trial(mu)):
+            mu = off_members(nudge, mu, self.members, self.trained_range)
+        trial = self.trial(mu)
+        return self.fit.coefficients(trial, self.start(trial))
+
+    def limited(self, state: Array, mu: Array) -> Array:
+        """A state of the space, kept positive if this ROM sees to that."""
+        if self.positivity is None:
+            return state
+        return self.positivity(state, lambda w: self.model.positives(w, mu))
 
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
-        if self.formulation.method is None and mu.size <= _MOST_FORWARD_PARAMETERS:
+        if not isinstance(self.fit, ResidualFit) and mu.size <= _MOST_FORWARD_PARAMETERS:
             values = len(self.fields) * (math.prod(self.shape) if cells is None else cells.size)
             chunk = max(batch_room() // values, 1)
             return with_forward_derivative(Rom._evaluate, chunk, self, mu, steps, cells)
         return self._evaluate(mu, steps, cells)
 
     def _evaluate(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
-        formulation, trial = self.formulation, self._trial(mu)
-        table, status = self._coefficients(mu)
+        trial, (table, status) = self.trial(mu), self.coefficients(mu)
         indicator = estimate = None
-        if self.check_rows is not None:
-            checked = self._trial(mu, self.check_rows)
-            indicator = sampled_residual(checked, formulation, table, self.check_rows)
-            status = first_failure(status, flag(~jnp.isfinite(indicator), Status.NON_FINITE))
-        elif formulation.method is not None:
-            indicator, fault = whole_residual(trial, formulation, table)
-            # A NaN in the run is the effect of a failed fit, and any other fault is its cause.
-            cause = jnp.where(fault == Status.NON_FINITE.value, 0, fault)
-            status = first_failure(cause, status, fault)
-        if self.error_model is not None:
-            estimate = self.error_model(indicator, mu)
+        if self.indicator is not None:
+            indicator, status = self.indicator(trial, self.fit, table, status)
+        if self.estimator is not None:
+            estimate = self.estimator(indicator, mu)
 
         def state_at(step: Any, stored: bool) -> tuple[Array, Array]:
-            state = trial.space.present(formulation.at(table, step), step, cells, stored)
+            state = trial.space.present(self.fit.at(table, step), step, cells, stored, mu)
+            state = self.limited(state, mu)
             return state, self.model.health(state, mu)
 
         state, health = state_at(self.steps, True)
@@ -218,8 +210,8 @@ class Rom(AbstractSolver):
 
     @eqx.filter_jit
     def _whole_residual(self, mu: Array) -> Array:
-        table, status = self._coefficients(mu)
-        total, fault = whole_residual(self._trial(mu), self.formulation, table)
+        table, status = self.coefficients(mu)
+        total, fault = whole_residual(self.trial(mu), self.fit, table)
         return spoil(total, first_failure(status, fault))
 
     def full_indicator(self, mu: Any) -> Float[Array, ""]:
@@ -238,29 +230,9 @@ class Rom(AbstractSolver):
 
     @eqx.filter_jit
     def _bound(self, mu: Array, volumes: Array) -> Array:
-        table, status = self._coefficients(mu)
-        trial, weights = self._trial(mu), volumes * volumes.size * self.scales[0]
-        total, fault = whole_residual(trial, self.formulation, table, weights)
-        shown = trial.space.present(table[-1], self.steps, None, True)
+        table, status = self.coefficients(mu)
+        trial, weights = self.trial(mu), volumes * volumes.size * self.scales[0]
+        total, fault = whole_residual(trial, self.fit, table, weights)
+        shown = self.limited(trial.space.present(table[-1], self.steps, None, True, mu), mu)
         total += jnp.sum(jnp.abs(shown - trial.decode(table[-1], self.steps)).ravel() * volumes)
         return spoil(total, first_failure(status, fault))
-
-
-def replace(rom: Rom, **changes: Any) -> Rom:
-    """A copy with some attributes changed, for the training and file layers."""
-    copy = object.__new__(Rom)
-    for name in Rom.__dataclass_fields__:
-        object.__setattr__(copy, name, changes.pop(name, getattr(rom, name)))
-    if changes:
-        raise TypeError(f"A Rom has no {sorted(changes)}.")
-    return copy
-
-
-def sample_cells(rom: Rom, mu: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The sampled steps, and the flat cells at each, for the fit or else for the indicator."""
-    if (rows := rom.rows or rom.check_rows) is None:
-        raise ValueError("This ROM has no sample points; get them with jaxrom.hyper_reduce.")
-    trial, steps = rom._trial(rom.parameters.vector(mu)), rows.steps.ravel()
-    place = functools.partial(trial.placed, rows, rom._start(trial))
-    cells = jax.jit(jax.vmap(place))(steps, rows.cells.reshape(len(steps), -1))
-    return np.asarray(steps), np.asarray(cells)

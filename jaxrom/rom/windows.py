@@ -1,6 +1,7 @@
-"""Find the coefficients, one window of steps after another."""
+"""The paper's fit: minimise the scheme's own residual, one window of steps after another."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,48 +11,41 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import dot, epsilon
+from jaxrom.core.checks import require_memory
 from jaxrom.core.status import first_failure
 from jaxrom.minimisers.least_squares import Galerkin
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import Fit, minimize_checked
+from jaxrom.rom.fits import L1_NUDGE, AbstractFit
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.rows import Rows
 
 Vector = Callable[[Array], Array]
 
 
-class Formulation(eqx.Module):
-    """How the coefficients are fitted; see `Rom` for each setting."""
+class ResidualFit(AbstractFit):
+    """A norm of the residual, on every row or on sampled `rows`; see `Rom` for each setting."""
 
-    method: AbstractMethod | None
-    constraint: str = eqx.field(static=True)
+    method: AbstractMethod
     ridge: float = eqx.field(static=True)
-    window: int = eqx.field(static=True)
-    fitted: tuple[int, ...] = eqx.field(static=True)
-    per_field: bool = eqx.field(static=True)
     linearise: bool = eqx.field(static=True)
+    rows: Rows | None = None
 
-    def windows(self, steps: int) -> int:
-        """The number of windows in a run."""
-        return max(-(-steps // self.window), 1)
-
-    def at(self, table: Array, step: Any) -> Array:
-        """The coefficients at a step, from a table with the initial ones and one per window."""
-        return table[jnp.ceil(step / self.window).astype(jnp.int32)]
+    def nudge(self, trial: Trial) -> float:
+        return super().nudge(trial) if self.method.quadratic else L1_NUDGE
 
     def _weighted(self, values: Array, weights: Any) -> Array:
         """The fitted fields of (..., fields, rows), with quadrature weights, as a vector."""
         if len(self.fitted) < values.shape[-2]:
             values = values[..., self.fitted, :]
         if weights is not None:
-            squares = self.method is not None and self.method.quadratic
-            values *= (jnp.sqrt(weights) if squares else weights)[..., None, :]
+            values *= (jnp.sqrt(weights) if self.method.quadratic else weights)[..., None, :]
         return values.ravel()
 
     def _fit(
         self, trial: Trial, residual: Vector, values: Vector, start: Array, linear: bool
     ) -> Fit:
-        method: Any = self.method
+        method = self.method
         if isinstance(method, Galerkin):
             basis = jax.jacfwd(values)(start).reshape(-1, start.size)
             method = dataclasses.replace(method, basis=basis)
@@ -106,12 +100,14 @@ class Formulation(eqx.Module):
         )
 
     def coefficients(
-        self, trial: Trial, rows: Rows | None, start: Array
+        self, trial: Trial, start: Array
     ) -> tuple[Float[Array, "windows_plus_1 *groups k"], Int[Array, ""]]:
-        """The table of coefficients, from the interpolated `start`, and a status."""
-        model, count = trial.model, self.windows(trial.model.steps)
-        if self.method is None:
-            return jnp.broadcast_to(start, (count + 1, *start.shape)), jnp.int32(0)
+        model, rows, count = trial.model, self.rows, max(-(-trial.model.steps // self.window), 1)
+        if rows is None:
+            entries = self.window * math.prod(trial.space.shape) * start.size
+            size = 12.0 * entries * start.dtype.itemsize
+            require_memory(size, "A window's residual", "Use hyper_reduce or a shorter window")
+        trial = trial._replace(stored=bool(rows and rows.stored))
         if model.steady:
             fit = self._fit(trial, *self._steps(trial, rows, 0, start, None), start, False)
             return fit.value[None], fit.status

@@ -15,7 +15,7 @@ from jaxrom.core.checks import require_count, require_positive, require_type
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.spaces.collect import collect
 from jaxrom.spaces.space import AbstractSpace, combine
-from jaxrom.spaces.weights import Weights
+from jaxrom.spaces.weights import Interpolant, Weights
 
 
 class Dictionary(AbstractSpace):
@@ -41,7 +41,7 @@ class Dictionary(AbstractSpace):
                 f"A dictionary needs at least one member, and snapshots of shape {counts} + "
                 f"(fields, *cells); got {self.snapshots.shape}. Try Dictionary.sample."
             )
-        self.weights = Weights.fit(self.parameters, "linear")
+        self.weights = Interpolant("linear").weights(self.parameters)
 
     @classmethod
     def sample(

@@ -77,7 +77,7 @@ def without_spikes(both: Array, beside: list[Array]) -> Array:
     return both.real - spike
 
 
-class Balance(eqx.Module):
+class Totals(eqx.Module):
     """What it takes to conserve the totals in 1D, without summing over the grid.
 
     Values and positions are both linear in q, so the blend's total is a quadratic form in q. As
@@ -93,9 +93,9 @@ class Balance(eqx.Module):
     sizes: Float[Array, "frames 2 fields members"]
     unbend: Float[Array, " members"]
 
-    def select(self, members: Any) -> "Balance":
+    def select(self, members: Any) -> "Totals":
         totals = self.totals[..., members, :][..., members]
-        return Balance(totals, self.sizes[..., members], self.unbend[members])
+        return Totals(totals, self.sizes[..., members], self.unbend[members])
 
     def restore(
         self, state: Array, beside: list[Array], q: Array, frame: Array, share: Array

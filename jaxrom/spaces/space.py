@@ -51,13 +51,17 @@ class AbstractSpace(eqx.Module):
         members were kept at this step, which saves interpolating in time.
         """
 
-    def present(self, q: Array, step: Any, cells: Array | None, stored: bool) -> Array:
+    def present(self, q: Array, step: Any, cells: Array | None, stored: bool, mu: Array) -> Array:
         """The state that the user gets."""
         return self.decode(q, step, cells, stored)
 
     def start(self, weights: Float[Array, " members"]) -> Float[Array, " k"]:
         """The coefficients that stand for a weighted sum of the members."""
         return weights
+
+    def select(self, members: Any) -> "AbstractSpace":
+        """The space of some members, by index."""
+        raise TypeError(f"A {type(self).__name__} has no members to select; select them first.")
 
     def near(self, mu: Array) -> "AbstractSpace":
         """The space to use at a parameter."""

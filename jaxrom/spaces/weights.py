@@ -1,22 +1,26 @@
 """Interpolation in the parameters: the weight of each member at any point."""
 
+import functools
 import itertools
 import math
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from jaxrom.core.arrays import magnitude, real, safe_sqrt
+from jaxrom.core.arrays import dot, magnitude, real, safe_sqrt
 from jaxrom.core.checks import require_choice
 
 Scheme = Literal["linear", "cubic", "polynomial"]
 SCHEMES: tuple[str, ...] = get_args(Scheme)
 _HIGHEST_DEGREE = 12
+RANK_TOLERANCE = 1e-7  # Polynomials that differ by less than this at the points are the same.
+_LOWEST_SHARE = 1e-3  # Of the least member: a logarithm is not extrapolated further than this.
 
 
+@functools.cache
 def _exponents(members: int, dimensions: int) -> np.ndarray:
     """Monomials by rising degree: enough to interpolate on a lattice of this many members."""
     degree = 1
@@ -49,9 +53,12 @@ def _bent(unit: Any, bend: Any) -> Any:
     return unit * (1 + bend) / (1 + bend * unit)
 
 
-def unit_points(points: Any, bend: Any = 0.0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def unit_points(
+    points: Any, bend: Any = 0.0, logarithmic: Any = False
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Points scaled to their own bounding box, with its corner and size."""
     points = np.asarray(points, float)
+    points = np.where(logarithmic, np.log(np.where(logarithmic, points, 1)), points)
     lower, size = points.min(axis=0), np.ptp(points, axis=0)
     size = np.where(size > 0, size, np.where(lower != 0, np.abs(lower), 1))
     return _bent((points - lower) / size, bend), lower, size
@@ -66,7 +73,7 @@ def polynomial_table(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _spline(kernel: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, extra = tail.shape
     system = np.block([[kernel, tail], [tail.T, np.zeros((extra, extra))]])
-    inverse = np.linalg.pinv(system, rcond=1e-14)[:count]
+    inverse = np.linalg.pinv(system, rcond=1e-14, hermitian=True)[:count]
     return inverse[:, :count], inverse[:, count:]
 
 
@@ -78,58 +85,108 @@ def _least_degree(table: np.ndarray, degrees: np.ndarray) -> np.ndarray:
         known = np.linalg.qr(table @ basis)[0]
         new = table @ candidates - known @ (known.T @ table @ candidates)
         _, values, directions = np.linalg.svd(new, full_matrices=False)
-        basis = np.hstack([basis, candidates @ directions[values > 1e-7].T])
+        basis = np.hstack([basis, candidates @ directions[values > RANK_TOLERANCE].T])
     return basis
+
+
+def distinct(points: np.ndarray) -> np.ndarray:
+    """The index of each distinct point, in an order that does not depend on theirs."""
+    return np.unique(points, axis=0, return_index=True)[1]
+
+
+def _feature_weights(nodes: np.ndarray, scheme: str, usable: np.ndarray) -> np.ndarray:
+    """The matrix from features (hats, cubes, polynomials) to the weights of the usable nodes."""
+    count = len(nodes)
+    table, degrees = polynomial_table(nodes)
+    kept = np.flatnonzero(usable)[distinct(nodes[usable].round(12))]
+    gaps = nodes[kept, None] - nodes[kept]
+    # A parameter that never varies must not stand in for the constant.
+    idle = (_exponents(*nodes.shape) > 0) & (np.ptp(nodes[kept], axis=0) == 0)
+    table = table[kept] * ~np.any(idle, axis=1)
+    matrix = np.zeros((count, 2 * count + len(degrees)))
+    if scheme == "polynomial" and (basis := _least_degree(table, degrees)).shape[1] == len(kept):
+        matrix[kept, 2 * count :] = np.linalg.solve((table @ basis).T, basis.T)
+        return matrix
+    low = table[:, degrees <= 2]
+    quadratic = scheme != "linear" and np.linalg.matrix_rank(low, RANK_TOLERANCE) == low.shape[1]
+    tail = np.flatnonzero(degrees <= (2 if quadratic else 1))
+    if scheme == "linear":
+        kernel, first = np.prod(1 - np.abs(gaps) / 2, axis=-1), 0
+    else:
+        kernel, first = np.linalg.norm(gaps, axis=-1) ** 3, count
+    blocks = _spline(kernel, table[:, tail])
+    matrix[np.ix_(kept, first + kept)], matrix[np.ix_(kept, 2 * count + tail)] = blocks
+    return matrix
+
+
+def factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix of feature weights as its singular directions, and its components along them.
+
+    Its entries grow as the cube of the members, and cancel. Kept apart like this, their round-off
+    lands in the roughest directions, which members that vary smoothly do not feel.
+    """
+    directions = np.linalg.svd(matrix, full_matrices=False)[0]
+    return directions, directions.T @ matrix
 
 
 class Weights(eqx.Module):
     """Weights that sum to 1 and pick out a member at its own parameter.
 
-    "linear" is piecewise linear, and multilinear on a lattice; "cubic" is a polyharmonic
-    spline; "polynomial" is the interpolant of least degree. The arrays have the same shapes for
-    all three, and repeated points get no weight, so changing either compiles nothing.
+    The arrays have the same shapes for all schemes, and repeated points get no weight, so
+    changing either compiles nothing.
     """
 
+    logarithmic: Bool[Array, " d"]
     lower: Float[Array, " d"]
     size: Float[Array, " d"]
     bend: Float[Array, " d"]
     nodes: Float[Array, "k d"]
-    matrix: Float[Array, "k features"]
+    directions: Float[Array, "k k"]
+    components: Float[Array, "k features"]
 
-    @classmethod
-    def fit(cls, points: Any, scheme: str, bend: Any = 0.0) -> "Weights":
-        """Interpolate between the given points, one row each."""
-        require_choice("interpolation", scheme, SCHEMES)
-        nodes, lower, size = unit_points(points, bend)
-        count = len(nodes)
-        table, degrees = polynomial_table(nodes)
-        kept = np.unique(nodes.round(12), axis=0, return_index=True)[1]
-        table, gaps = table[kept], nodes[kept, None] - nodes[kept]
-        # A parameter that never varies must not stand in for the constant.
-        exponents = _exponents(*nodes.shape)
-        table = table * ~np.any((exponents > 0) & (np.ptp(nodes, axis=0) == 0), axis=1)
-        matrix = np.zeros((count, 2 * count + len(degrees)))
-
-        basis = _least_degree(table, degrees)
-        if scheme == "polynomial" and basis.shape[1] == len(kept):
-            matrix[kept, 2 * count :] = np.linalg.solve((table @ basis).T, basis.T)
-        else:
-            low = table[:, degrees <= 2]
-            quadratic = scheme != "linear" and np.linalg.matrix_rank(low, 1e-7) == low.shape[1]
-            tail = np.flatnonzero(degrees <= (2 if quadratic else 1))
-            if scheme == "linear":
-                kernel, first = np.prod(1 - np.abs(gaps) / 2, axis=-1), 0
-            else:
-                kernel, first = np.linalg.norm(gaps, axis=-1) ** 3, count
-            blocks = _spline(kernel, table[:, tail])
-            matrix[np.ix_(kept, first + kept)], matrix[np.ix_(kept, 2 * count + tail)] = blocks
-        return cls(real(lower), real(size), real(bend + 0 * size), real(nodes), real(matrix))
+    def unit(self, mu: Float[Array, " d"]) -> Float[Array, " d"]:
+        """A point in the coordinates of the nodes."""
+        least = _LOWEST_SHARE * jnp.exp(jnp.where(self.logarithmic, self.lower, 0))
+        mu = jnp.where(self.logarithmic, jnp.log(jnp.maximum(mu, least)), mu)
+        return _bent((mu - self.lower) / self.size, self.bend)
 
     def __call__(self, mu: Float[Array, " d"]) -> Float[Array, " k"]:
-        unit = _bent((mu - self.lower) / self.size, self.bend)
-        gaps = unit - self.nodes
+        unit = self.unit(mu)
+        gaps = unit[None] - self.nodes
         hats = math.prod(1 - magnitude(gap) / 2 for gap in gaps.T)
         cubes = safe_sqrt(jnp.sum(gaps**2, axis=1)) ** 3
         table = _chebyshev(jnp, unit, _exponents(*self.nodes.shape))
-        weights = jnp.sum(self.matrix * jnp.concatenate([hats, cubes, table]), axis=1)
+        weights = dot(self.directions, dot(self.components, jnp.concatenate([hats, cubes, table])))
         return weights / jnp.sum(weights)
+
+
+class Interpolant(NamedTuple):
+    """A way to interpolate.
+
+    Attributes:
+        scheme: "linear" is piecewise linear, and multilinear on a lattice; "cubic" is a
+            polyharmonic spline; "polynomial" is the interpolant of least degree.
+        bend: for each parameter u in [0, 1], interpolate in u (1 + bend) / (1 + bend u).
+        logarithmic: for each parameter, whether u is its logarithm.
+    """
+
+    scheme: str
+    bend: Any = 0.0
+    logarithmic: Any = False
+
+    def weights(self, points: Any, usable: np.ndarray | None = None) -> Weights:
+        """Interpolate between the points, one row each, or between the `usable` ones."""
+        require_choice("interpolation", self.scheme, SCHEMES)
+        nodes, lower, size = unit_points(points, self.bend, self.logarithmic)
+        usable = np.ones(len(nodes), bool) if usable is None else usable
+        parts = lower, size, self.bend + 0 * size, nodes, *factors(_feature_weights(nodes, self.scheme, usable))
+        return Weights(jnp.asarray(np.broadcast_to(self.logarithmic, size.shape)), *map(real, parts))
+
+    def stand_ins(self, points: np.ndarray, usable: np.ndarray) -> Float[np.ndarray, "k k"]:
+        """In each row, the weights of the usable points at one of the points."""
+        nodes = unit_points(points, self.bend, self.logarithmic)[0]
+        gaps = nodes[:, None] - nodes
+        hats, cubes = np.prod(1 - np.abs(gaps) / 2, axis=-1), np.linalg.norm(gaps, axis=-1) ** 3
+        features = np.hstack([hats, cubes, polynomial_table(nodes)[0]])
+        weights = features @ _feature_weights(nodes, self.scheme, usable).T
+        return weights / weights.sum(axis=1, keepdims=True)

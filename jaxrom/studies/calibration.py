@@ -73,7 +73,7 @@ def _search(
     optimizer = optimizer or optax.adam(optax.exponential_decay(0.05, max(steps, 1), 0.1))
 
     def scaled(unit: Array) -> Array:
-        return box[0] + unit * (box[1] - box[0])
+        return solver.parameters.from_unit(unit, box)
 
     def misfit(unit: Array) -> tuple[Array, tuple[Array, Array]]:
         value, solution = output(solver, scaled(unit))
@@ -167,7 +167,6 @@ def calibrate(
     if isinstance(starts, int | np.integer):
         unit = parameters.unit(parameters.sample(require_count("starts", starts), seed))
     else:
-        width = jnp.where(box[1] > box[0], box[1] - box[0], 1)
-        unit = jnp.clip((parameters.table(starts) - box[0]) / width, 0, 1)
+        unit = jnp.clip(jnp.nan_to_num(parameters.unit(parameters.table(starts), box)), 0, 1)
     steps = require_count("steps", steps, 0)
     return _search(solver, prepared, values, noise, box, unit.astype(box.dtype), optimizer, steps)

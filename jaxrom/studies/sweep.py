@@ -14,6 +14,7 @@ from jaxrom.core.chunks import batch_room
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import HasStatus
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.rom.indicator import WholeResidual
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.outputs import Output
 
@@ -39,7 +40,7 @@ class Sweep(HasStatus):
 def _chunk(solver: AbstractSolver, output: Output) -> int:
     """Points per call: what fits in a CPU's cache, or fills a GPU, whatever the batch size."""
     values = len(solver.fields) * math.prod(solver.shape)
-    direct = isinstance(solver, Rom) and (solver.formulation.method is None or bool(solver.rows))
+    direct = isinstance(solver, Rom) and not isinstance(solver.indicator, WholeResidual)
     if direct and output.cells is not None:
         values = 2048
     elif output.times is not None:

@@ -21,18 +21,18 @@ _MOST_VALUES = 10**6  # Per probe; it keeps the SVD short on large grids.
 @eqx.filter_jit
 def _snapshots(rom: Rom, mu: Array, steps: Array) -> tuple[Array, Array]:
     """Residuals met by the unsampled ROM, and the Jacobian's columns at its middle step."""
-    trial, formulation = rom._trial(mu), rom.formulation
-    table, _ = rom._coefficients(mu)
+    trial, fit = rom.trial(mu), rom.fit
+    table, _ = rom.coefficients(mu)
 
     def residual(q: Array, step: Array) -> Array:
-        return trial.step(q, formulation.at(table, step), step, None)[formulation.fitted, :]
+        return trial.step(q, fit.at(table, step), step, None)[fit.fitted, :]
 
     def first_and_last(step: Array) -> Array:
-        tried = [formulation.at(table, step), formulation.at(table, trial.after(step))]
+        tried = [fit.at(table, step), fit.at(table, trial.after(step))]
         return jnp.stack([residual(q, step) for q in tried])
 
     residuals, middle = jax.lax.map(first_and_last, steps), steps[len(steps) // 2]
-    slopes = jax.jacfwd(residual)(formulation.at(table, middle), middle)
+    slopes = jax.jacfwd(residual)(fit.at(table, middle), middle)
     size = math.prod(residuals.shape[2:])
     return residuals.reshape(-1, size), slopes.reshape(size, -1).T
 
@@ -57,12 +57,12 @@ def _modes(rom: Rom) -> tuple[np.ndarray, int]:
 
 def gappy_rows(rom: Rom, rows: int | None, instants: int) -> tuple[Rows, Rows]:
     """Rows for the fit, the same at every step, and evenly spread others for the indicator."""
-    if rom.formulation.window > 1 or not rom.space.linear:
+    if rom.fit.window > 1 or not rom.space.linear:
         raise ValueError(
             "Cannot combine gappy sampling with a window or an aligned space: its rows and its "
             'basis are fixed in space. Use sampling="quadrature".'
         )
-    size, fields, total = math.prod(rom.shape), len(rom.formulation.fitted), max(rom.steps, 1)
+    size, fields, total = math.prod(rom.shape), len(rom.fit.fitted), max(rom.steps, 1)
     modes, unknowns = _modes(rom)
     count = min(require_count("rows", 3 * unknowns if rows is None else rows), size - 1)
     if count * fields < unknowns:

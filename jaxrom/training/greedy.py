@@ -16,13 +16,14 @@ from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.report import GreedyStep, Report
-from jaxrom.rom.rom import Rom, replace
-from jaxrom.spaces.collect import collect, require_room
-from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.core.modules import replace
+from jaxrom.rom.rom import Rom
+from jaxrom.spaces.collect import require_room
+from jaxrom.training.members import Members, solve_members
 
-# Takes the dictionary, padded with repeats, and its true size. Gives each candidate's score, and
+# Takes the members, padded with repeats, and their true count. Gives each candidate's score, and
 # whether the tolerance is met.
-Score = Callable[[Dictionary, int], tuple[np.ndarray, bool]]
+Score = Callable[[Members, int], tuple[np.ndarray, bool]]
 
 
 @dataclasses.dataclass
@@ -36,25 +37,22 @@ class Search:
     progress: bool | None = None
     checkpoint: str | os.PathLike | None = None
 
-    def _solve(self, points: np.ndarray) -> Array:
-        return collect(
-            self.model, real(points), self.steps, checkpoint=self.checkpoint, progress=False
-        )
+    def _solve(self, points: np.ndarray) -> Members:
+        return solve_members(self.model, np.asarray(real(points)), self.steps, False, self.checkpoint)
 
-    def run(self, points: np.ndarray, score: Score) -> tuple[Dictionary, Report]:
+    def run(self, points: np.ndarray, score: Score) -> tuple[Members, Report]:
         """Start from `points`, and add the worst candidate until something stops the search."""
         if not np.all(np.isfinite(self.candidates)):
             raise ValueError("A candidate is NaN or infinite; give finite values.")
         width = self.model.parameters.upper - self.model.parameters.lower
         size = min(self.budget, len(self.candidates) + len(points))
         require_room(self.model, size, len(self.steps))
-        snapshots = np.asarray(self._solve(points))
+        members = self._solve(points)
         history: list[GreedyStep] = []
         with progress_bar(size, "greedy", self.progress) as bar:
             while True:
                 padding = np.where(np.arange(size) < len(points), np.arange(size), 0)
-                padded = Dictionary(snapshots[:, padding], points[padding], self.steps)
-                scores, met = score(padded, len(points))
+                scores, met = score(members.select(padding), len(points))
                 scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
                 added = points[len(history) :]
                 history += [GreedyStep(tuple(mu.tolist()), float(scores.max())) for mu in added]
@@ -68,12 +66,12 @@ class Search:
                 }
                 if stopped := next((name for name, holds in reasons.items() if holds), None):
                     report = Report("", history=tuple(history), stopped=stopped)
-                    return Dictionary(snapshots, points, self.steps), report
+                    return members, report
                 # Round-off must not decide a tie: the candidate farthest from the members wins it.
                 tied = left & (scores >= scores[left].max() * (1 - 1e-6))
                 worst = self.candidates[[np.argmax(np.where(tied, gaps.min(axis=1).round(6), -1))]]
                 points = np.concatenate([points, worst])
-                snapshots = np.concatenate([snapshots, self._solve(worst)], axis=1)
+                members = members.joined(self._solve(worst))
 
 
 def _indicator(rom: Rom, mu: Array) -> Array | None:
@@ -115,13 +113,15 @@ def greedy(
     start = points[np.random.default_rng(seed).integers(len(points))] if first is None else first
     method = method or Huber()
 
-    def score(dictionary: Dictionary, _: int) -> tuple[np.ndarray, bool]:
-        scores = map_points(_indicator, Rom(model, dictionary, method, **options), points, 4)
+    def score(members: Members, _: int) -> tuple[np.ndarray, bool]:
+        rom = Rom(model, members.dictionary(model.steps), method, **options)
+        scores = map_points(_indicator, rom, points, 4)
         return scores, bool(np.all(scores <= tolerance))
 
     budget = require_count("max_members", max_members)
     search = Search(model, list(range(model.steps + 1)), points, budget, progress, checkpoint)
-    dictionary, report = search.run(np.asarray(model.parameters.vector(start))[None], score)
+    members, report = search.run(np.asarray(model.parameters.vector(start))[None], score)
+    dictionary = members.dictionary(model.steps)
     covered = np.concatenate([points, dictionary.parameters])
     return replace(
         Rom(model, dictionary, method, **options),

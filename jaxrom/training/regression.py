@@ -11,7 +11,8 @@ from jaxrom.core.checks import require_type
 from jaxrom.core.parallel import map_points
 from jaxrom.models.solver import relative_error
 from jaxrom.rom.estimate import ErrorModel
-from jaxrom.rom.rom import Rom, replace
+from jaxrom.core.modules import replace
+from jaxrom.rom.rom import Rom
 
 
 def _compare(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
@@ -35,4 +36,4 @@ def regress_error(rom: Rom, mus: Any, *, progress: bool | None = None) -> Rom:
         raise ValueError("No point gave a usable error; give points between the members.")
     slope = real(np.sum(errors[usable] * indicators[usable]) / np.sum(indicators[usable] ** 2))
     levels = jnp.zeros(len(rom.members), rom.dtype)
-    return replace(rom, error_model=ErrorModel(slope, levels, real(0), rom.space.weights))
+    return replace(rom, estimator=ErrorModel(slope, levels, real(0), rom.space.weights))

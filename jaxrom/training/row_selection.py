@@ -10,8 +10,11 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_choice, require_count, require_positive, require_type
-from jaxrom.rom.rom import Rom, replace
+from jaxrom.core.modules import replace
+from jaxrom.rom.rom import Rom
+from jaxrom.rom.indicator import SampledResidual
 from jaxrom.rom.rows import Rows
+from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
@@ -40,8 +43,8 @@ class _Importance(NamedTuple):
 @eqx.filter_jit
 def _residual_sizes(rom: Rom, mu: Array, step: Array, is_joint: bool, stored: bool) -> Array:
     """|r| at every reference cell, for the interpolated coefficients."""
-    trial = rom._trial(mu)._replace(stored=stored)
-    start = rom._start(trial)
+    trial = rom.trial(mu)._replace(stored=stored)
+    start = rom.start(trial)
     cells = trial.space.follow(start, step, jnp.arange(math.prod(rom.shape), dtype=jnp.int32))
     term = (
         trial.joint(start, None, step, None) if is_joint else trial.step(start, start, step, None)
@@ -50,9 +53,8 @@ def _residual_sizes(rom: Rom, mu: Array, step: Array, is_joint: bool, stored: bo
 
 
 def _importance(rom: Rom, steps: np.ndarray, is_joint: bool, stored: bool) -> _Importance:
-    lower, upper = np.asarray(rom.trained_range)
-    unit = np.asarray(rom.parameters.unit(rom.parameters.sample(_PROBES)))
-    probes = real(lower + unit * (upper - lower))
+    unit = rom.parameters.unit(rom.parameters.sample(_PROBES))
+    probes = rom.parameters.from_unit(unit, rom.trained_range)
     sizes = np.array(
         [
             [_residual_sizes(rom, mu, jnp.int32(n), is_joint, stored) for mu in probes]
@@ -101,6 +103,11 @@ def _holds(rom: Rom, steps: np.ndarray) -> bool:
     return not isinstance(rom.space, LocalDictionary) and bool(np.isin(steps, kept).all())
 
 
+def _with_rows(rom: Rom, fitted: Rows | None, checked: Rows | None) -> Rom:
+    fit = replace(rom.fit, rows=fitted) if isinstance(rom.fit, ResidualFit) else rom.fit
+    return replace(rom, fit=fit, indicator=checked and SampledResidual(checked), estimator=None)
+
+
 def hyper_reduce(
     rom: Rom,
     rows: int | None = None,
@@ -126,16 +133,15 @@ def hyper_reduce(
     sampling = sampling or ("gappy" if isinstance(rom.space, Pod) else "quadrature")
     require_choice("sampling", sampling, ("quadrature", "gappy"))
     require_count("instants", instants)
-    rom = replace(rom, rows=None, check_rows=None, error_model=None)
+    rom = _with_rows(rom, None, None)
     if sampling == "gappy":
         if tolerance is not None:
             raise ValueError("Gappy sampling takes a budget; give rows= instead of tolerance=.")
-        fit, check = gappy_rows(rom, rows, instants)
-        return replace(rom, rows=fit, check_rows=check)
+        return _with_rows(rom, *gappy_rows(rom, rows, instants))
     if isinstance(rom.space, Pod):
         raise ValueError('Cannot combine Pod with quadrature sampling; use sampling="gappy".')
 
-    window, total = rom.formulation.window, max(rom.steps, 1)
+    window, total = rom.fit.window, max(rom.steps, 1)
     steps = sampled_steps(rom.steps, window, instants)
     joints = np.arange(0, total, window) if window > 1 else np.zeros(1, int)
     stored = _holds(rom, np.r_[steps.ravel(), steps.ravel() + (not rom.steady), joints])
@@ -144,7 +150,7 @@ def hyper_reduce(
     at_joints = np.concatenate([initial, at_steps.density[:: steps.shape[1]][1 : len(joints)]])
     if tolerance is not None:
         rows = _rows_for(at_steps, require_positive("tolerance", tolerance))
-    fitted = rom.formulation.method is not None
+    fitted = isinstance(rom.fit, ResidualFit)
     if rows is None:
         rows = (max(32, 4 * len(rom.members)) if fitted else 12) * (1 if steps.shape[1] > 1 else 2)
     count = min(require_count("rows", rows), at_steps.density.shape[1] // 2)
@@ -165,4 +171,4 @@ def hyper_reduce(
         )
 
     thin = max(total // (4 * instants), 1) if window == 1 else 1
-    return replace(rom, rows=draw(0) if fitted else None, check_rows=draw(1, thin))
+    return _with_rows(rom, draw(0), draw(1, thin))

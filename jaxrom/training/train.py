@@ -9,40 +9,37 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.checks import require_choice, require_count, require_positive
+from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
 from jaxrom.models.model import AbstractModel
-from jaxrom.rom.estimate import ErrorModel
-from jaxrom.rom.rom import Rom, replace
-from jaxrom.spaces.collect import collect
+from jaxrom.models.solver import relative_error
+from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.positivity import Positivity
+from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.weights import SCHEMES, Scheme
-from jaxrom.training.alignment import FRAMES, align
-from jaxrom.training.assemble import assemble, kept_steps
-from jaxrom.training.expected_error import error_model
+from jaxrom.training.alignment import align
+from jaxrom.training.assemble import assemble
+from jaxrom.training.frames import Framer
 from jaxrom.training.greedy import Search
-from jaxrom.training.selection import Judge, choose
+from jaxrom.training.members import FRAMES, Members, kept_steps, on_a_line, solve_members
 from jaxrom.training.snapshots import Snapshots
 
 _DEFAULT_TOLERANCE = 1e-3
 _CANDIDATES = 256
+_SEARCH_FRAMES = 12
 _MOST_CORNER_PARAMETERS = 4
 
 
-def _members(
-    model: Any, members: Any, frames: int, progress: bool | None, checkpoint: Any
-) -> tuple[AbstractModel, Dictionary]:
-    """The model and the dictionary, from any of the ways to give them."""
+def _given(model: Any, members: Any) -> tuple[AbstractModel, Members | None]:
+    """The model, and the members if they come solved."""
     if isinstance(model, Snapshots):
         if members is not None:
             raise ValueError("Snapshots are the members; for a model too, write it first.")
-        return model.as_model(), model.dictionary()
+        return model.as_model(), Members.of(model.dictionary())
     if isinstance(members, Snapshots):
-        return model, members.dictionary(model)
-    if isinstance(members, Dictionary):
-        return model, members
-    points, steps = model.parameters.table(members), kept_steps(model, frames)
-    snapshots = collect(model, points, steps, progress=progress, checkpoint=checkpoint)
-    return model, Dictionary(snapshots, points, steps)
+        return model, Members.of(members.dictionary(model))
+    return model, Members.of(members) if isinstance(members, Dictionary) else None
 
 
 def _check_model(model: Any) -> None:
@@ -54,8 +51,8 @@ def _check_model(model: Any) -> None:
         )
 
 
-def _estimate(estimate: ErrorModel, mu: Array) -> Array:
-    return estimate(None, mu)
+def _estimate(rom: Rom, mu: Array) -> Array | None:
+    return rom.solve(mu).error_estimate
 
 
 def _to_tolerance(search: Search, tolerance: float, first: np.ndarray, frames: int) -> Rom:
@@ -67,25 +64,22 @@ def _to_tolerance(search: Search, tolerance: float, first: np.ndarray, frames: i
             f"A tolerance of {tolerance:g} is below what {model.dtype} can give; ask for at least "
             f"{least:.1g}{remedy}."
         )
-    previous: list = []
+    previous: list[Rom] = []
 
-    def score(dictionary: Dictionary, count: int) -> tuple[np.ndarray, bool]:
-        judge = Judge(dictionary, model.grid)
-        chosen, _ = choose(judge)
-        scores = map_points(_estimate, error_model(judge, chosen), search.candidates, _CANDIDATES)
+    def score(members: Members, count: int) -> tuple[np.ndarray, bool]:
+        rom = assemble(model, members, min(frames, _SEARCH_FRAMES))
+        scores = map_points(_estimate, rom, search.candidates, 16)
         # The estimate alone is not trusted: the ROM before must also have met the tolerance at
         # the newest member, which was its worst candidate and which it had never seen.
         met = False
         if previous:
-            before, choice = previous.pop()
-            state = before.predict(choice, dictionary.parameters[count - 1])
-            truth = judge.truth[count - 1, -1]
-            met = np.abs(state - truth).sum() <= tolerance * np.abs(truth).sum()
-        previous.append((judge, chosen))
+            truth = members.dictionary(model.steps).snapshots[-1, count - 1]
+            met = relative_error(previous.pop().solve(members.points[count - 1]), truth) <= tolerance
+        previous.append(rom)
         return scores, bool(met and np.max(scores) <= tolerance)
 
-    dictionary, found = search.run(first, score)
-    rom = assemble(model, dictionary, frames)
+    members, found = search.run(first, score)
+    rom = assemble(model, members, frames)
     assert rom.report is not None
     report = dataclasses.replace(rom.report, history=found.history, stopped=found.stopped)
     if found.stopped != "tolerance":
@@ -130,7 +124,11 @@ def train(
     if members is not None or isinstance(model, Snapshots):
         if tolerance is not None:
             raise ValueError("Give members, or a tolerance for the greedy to meet; not both.")
-        return assemble(*_members(model, members, frames, progress, checkpoint), frames)
+        full, solved = _given(model, members)
+        if solved is None:
+            points = np.asarray(full.parameters.table(members))
+            solved = solve_members(full, points, kept_steps(full, frames), progress, checkpoint)
+        return assemble(full, solved, frames)
 
     box = model.parameters
     if box.size <= _MOST_CORNER_PARAMETERS:
@@ -164,6 +162,18 @@ def interpolate(
     """
     _check_model(model)
     require_choice("scheme", scheme, SCHEMES)
-    full, dictionary = _members(model, members, require_count("frames", frames), None, None)
-    space = align(dictionary, full.grid, frames=frames) if aligned else dictionary  # type: ignore[arg-type]
-    return Rom(full, space, None, interpolation=scheme)
+    full, solved = _given(model, members)
+    steps = kept_steps(full, require_count("frames", frames))
+    if solved is None:
+        points = np.asarray(full.parameters.table(members))
+        solved = solve_members(full, points, [step for step in steps if step <= full.steps])
+    dictionary = solved.dictionary(full.steps)
+    if not aligned:
+        return Rom(full, dictionary, None, interpolation=scheme)
+    if on_a_line(full.grid):
+        framer = Framer(full, solved, dictionary, frames, np.array(full.parameters.logarithmic))
+        space: AbstractSpace = framer.space(framer.one_clock(), framer.variables()[0])
+    else:
+        space = align(dictionary, full.grid, frames=frames)
+    rom = Rom(full, space, None, interpolation=scheme)
+    return replace(rom, positivity=Positivity.of(dictionary.snapshots))

@@ -1,0 +1,1 @@
+"""Offline: snapshots and wave families in, maps and clocks out. NumPy, so nothing compiles."""

@@ -1,0 +1,119 @@
+"""Frames: all members at one stage of their runs, on a common coordinate."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxrom.alignment.curves import at_nodes
+from jaxrom.alignment.families import DOMAIN_LENGTH
+from jaxrom.alignment.registration import PIECES, register, rotations
+from jaxrom.alignment.runs import Runs
+from jaxrom.alignment.smoothing import smoothed
+
+
+class Frame(NamedTuple):
+    """Aligned members.
+
+    Attributes:
+        paths: at each point of the common coordinate, the position in cells, then the fields.
+        curve: the members' mean wave curve at those points.
+        present: the members that were run this far. The others have their nearest's path.
+        period: what a path gains in one turn of a periodic grid.
+    """
+
+    paths: Float[np.ndarray, "members points 1+fields"]
+    curve: Float[np.ndarray, "points channels"]
+    present: Bool[np.ndarray, " members"]
+    period: Float[np.ndarray, "members 1+fields"] | None
+
+    def at(
+        self, points: Float[np.ndarray, " n"], members: np.ndarray | slice = slice(None)
+    ) -> Float[np.ndarray, "members n 1+fields"]:
+        """The paths of all members, or of some, at fractional points."""
+        paths, period = self.paths[members], None if self.period is None else self.period[members]
+        return at_nodes(paths, np.tile(points, (len(paths), 1)), period)
+
+
+def _unwound(runs: Runs, curves: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """How far round a periodic grid each member is, in turns.
+
+    Neighbours are compared, and the frame `before` says what to expect, so whole turns add up.
+    """
+    turns = np.zeros(runs.members)
+    if runs.links:
+        parents, children = np.transpose(runs.links)
+        shifts = rotations(curves[parents], curves[children], before[children] - before[parents])
+        for parent, child, shift in zip(parents, children, shifts, strict=True):
+            turns[child] = turns[parent] + shift
+    return turns
+
+
+def frames(
+    runs: Runs, times: Float[np.ndarray, "frames members"], drift: float = 0.0
+) -> Iterator[Frame]:
+    """Align the members at each row of times, one row after another.
+
+    Between two kept instants, a member is aligned at both, and its path is interpolated.
+    Positions are given less `drift` times the time.
+    """
+    turns = np.zeros(runs.members) if runs.periodic else None
+    for row in times:
+        present = (row <= runs.ends * (1 + 1e-9)) | (row - runs.ends == np.min((row - runs.ends)[runs.active | ~runs.active.any()]))
+        place = np.interp(np.minimum(row, runs.ends), runs.times, np.arange(len(runs.times)))
+        earlier = np.floor(place + 1e-9).astype(int)
+        gone = np.where(present & (place - earlier > 1e-9), place - earlier, 0)
+        between = np.flatnonzero(gone)
+        members = np.r_[: runs.members, between]
+        profiles, curves = runs.waves(np.r_[earlier, earlier[between] + 1], members)
+        if turns is not None:
+            turns = _unwound(runs, curves, turns)
+        used = np.flatnonzero(present[members])
+        nearest = np.linalg.norm(runs.unit - runs.unit[runs.root], axis=1)[members[used]]
+        root = int(np.lexsort((nearest, ~runs.active[members[used]]))[0])
+        curves = curves[used]
+        nodes = register(curves, root, None if turns is None else turns[members[used]])
+
+        table = np.concatenate([profiles.positions[:, None], profiles.values], axis=1)[used]
+        table = np.ascontiguousarray(table.swapaxes(1, 2))
+        period = runs.cells * (np.arange(table.shape[2]) == 0) * np.ones((len(table), 1))
+        found = at_nodes(table, nodes, period if runs.periodic else None)
+        curve = at_nodes(curves, nodes, curves[:, -1] if runs.periodic else None).mean(axis=0)
+        paths = np.empty((runs.members, *found.shape[1:]))
+        paths[present] = found[: present.sum()]
+        paths[between] += gone[between, None, None] * (found[present.sum() :] - paths[between])
+        paths[present & runs.active, :, 0] -= drift * row[present & runs.active, None]
+        paths[present] = smoothed(paths[present], runs.unit[present], runs.periodic * runs.cells)
+        apart = np.linalg.norm(runs.unit[~present, None] - runs.unit[present], axis=-1)
+        paths[~present] = paths[present][apart.argmin(axis=1)]
+        yield Frame(paths, curve, present, period[[0] * runs.members] if runs.periodic else None)
+
+
+class Passage(NamedTuple):
+    """Points of an earlier and a later frame that hold the same waves. Both rise."""
+
+    earlier: Float[np.ndarray, " points"]
+    later: Float[np.ndarray, " points"]
+
+    def then(self, following: "Passage", periodic: bool) -> "Passage":
+        """On through the next passage, which starts at the frame where this one ends."""
+        first, second = self, following
+        if periodic:
+            turns = PIECES * (np.floor((self.later[0] - following.earlier[0]) / PIECES) + np.arange(2))
+            second = Passage(*((side + turns[:, None]).ravel() for side in following))
+        # A wave that is born in one passage has many points in one frame and few in the other.
+        middle = np.union1d(first.later, second.earlier.clip(first.later[0], first.later[-1]))
+        ends = np.interp(middle, first.later, first.earlier), np.interp(middle, *second)
+        along = ends[0] + ends[1]
+        even = np.linspace(along[0], along[-1], PIECES + 1)
+        return Passage(*(np.interp(even, along, end) for end in ends))
+
+
+def passage(earlier: Frame, later: Frame) -> Passage:
+    """Follow the waves from one frame to the next. One match serves all members."""
+    curves, turns = np.stack([earlier.curve, later.curve]), None
+    if earlier.period is not None:
+        offset = (curves[0, :1, 0] - curves[1, :1, 0]) / DOMAIN_LENGTH
+        turns = np.r_[0, rotations(curves[:1], curves[1:], offset)]
+    return Passage(*register(curves - curves[:, :1], 1, turns))

@@ -1,0 +1,21 @@
+"""How the members relate to each other in parameter space."""
+
+import numpy as np
+
+
+def spanning_links(unit: np.ndarray, active: np.ndarray) -> tuple[int, list[tuple[int, int]]]:
+    """A central member, and (parent, child) links outwards from it between close members.
+
+    Members that are not `active` have no features to pass on, so they are nobody's parent.
+    """
+    distance = np.linalg.norm(unit[:, None] - unit, axis=-1).round(9)
+    root = int(np.lexsort((distance.sum(axis=1).round(6), ~active))[0])
+    parents, waiting = np.full(len(unit), root), np.arange(len(unit)) != root
+    links = []
+    while waiting.any():
+        gaps = distance[parents, np.arange(len(unit))]
+        child = int(np.lexsort((distance[root], gaps, ~active, ~waiting))[0])
+        links.append((int(parents[child]), child))
+        waiting[child] = False
+        parents[active[child] & (distance[child] < gaps)] = child
+    return root, links

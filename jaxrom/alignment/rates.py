@@ -1,0 +1,87 @@
+"""Find each member's clock: the rate at which it passes through the stages of the flow."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+from scipy.interpolate import RectBivariateSpline
+from scipy.spatial.distance import cdist
+
+from jaxrom.alignment.curves import at_nodes
+from jaxrom.alignment.runs import Runs
+
+_STATIONS = 64  # Points of the domain at which two stages are compared.
+_HARMONICS = 16  # The same for a periodic grid.
+# Neighbours' rates are tried up to three times apart, in steps of 0.2%.
+_LOG_RATIOS = np.linspace(-1.1, 1.1, 1101)
+_COMPARED = (np.arange(64) + 0.5) / 64  # Shares of the run at which a ratio is judged.
+_SLOWEST = 1e-4  # Of the slowest member that has waves.
+
+
+class Rates(NamedTuple):
+    """Members' rates, with 1 for the slowest that has waves.
+
+    Attributes:
+        logarithmic: whether their logarithms are nearer to linear in the parameters.
+        gain: the share of the difference between neighbours that their clocks explain.
+    """
+
+    values: Float[np.ndarray, " members"]
+    logarithmic: bool
+    gain: float
+
+
+def _stages(runs: Runs, instant: int) -> Float[np.ndarray, "members features"]:
+    """What marks a stage, whatever the amplitude: where each family's rises and falls stand.
+
+    The L1 distance between these is the Wasserstein distance between the waves. It is small when
+    they stand at the same places, and leaps when one has reflected, merged or left.
+    """
+    strengths = runs.strengths(instant)
+    if runs.periodic:  # Without their phases, so that a pattern may travel freely.
+        both = np.concatenate([strengths, strengths.sum(axis=2, keepdims=True)], axis=2)
+        spectrum = np.abs(np.fft.rfft(both[:, 1:], axis=1)[:, : _HARMONICS + 1])
+        return (spectrum / np.arange(1, spectrum.shape[1] + 1)[:, None]).reshape(runs.members, -1)
+    passed = np.cumsum(strengths, axis=1)
+    stations = np.linspace(0, runs.cells, _STATIONS + 1)
+    passed = at_nodes(np.cumsum(passed, axis=1), np.tile(stations, (runs.members, 1)))
+    behind = np.diff(passed, axis=1) / stations[1]
+    ahead = strengths.sum(axis=1, keepdims=True) - behind
+    return np.concatenate([behind, ahead], axis=1).reshape(runs.members, -1)
+
+
+def _mismatch(times: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The mean distance between two histories, for each ratio of the second's rate to the first's."""
+    # The distance has a crease where the stages agree. Its square is smooth across it.
+    squares = RectBivariateSpline(times, times, cdist(first, second, "cityblock") ** 2)
+    half = np.exp(_LOG_RATIOS / 2)[:, None]
+    middle = _COMPARED * np.minimum(1, times[-1] / np.maximum(half, 1 / half))
+    distances = np.sqrt(np.abs(squares.ev(middle * half, middle / half)))
+    return distances.mean(axis=1) / middle[:, -1]
+
+
+def _linear_fit(runs: Runs, values: np.ndarray) -> np.ndarray:
+    """At every member, the linear function of the parameters that best fits the active ones."""
+    table = np.c_[np.ones(runs.members), runs.unit]
+    return table @ np.linalg.lstsq(table[runs.active], values[runs.active])[0]
+
+
+def find_rates(runs: Runs) -> Rates | None:
+    """Stretch each member's history to match its neighbour's. None if there are no histories."""
+    links = [link for link in runs.links if runs.active[link[1]]]
+    shared = int(np.searchsorted(runs.times, runs.ends[runs.active].min(initial=np.inf), "right"))
+    if not links or shared < 4 or runs.times[0] != 0:
+        return None
+    stages = np.stack([_stages(runs, instant) for instant in range(shared)], axis=1)
+    logs, before, after = np.zeros(runs.members), 0.0, 0.0
+    for parent, child in links:
+        costs = _mismatch(runs.times[:shared], stages[parent], stages[child])
+        logs[child] = logs[parent] + _LOG_RATIOS[costs.argmin()]
+        before, after = before + costs[len(costs) // 2], after + costs.min()
+    logs -= logs[runs.active].min()
+    rates = np.exp(logs)
+    guesses = _linear_fit(runs, rates), np.exp(_linear_fit(runs, logs))
+    misses = [np.abs(guess / rates - 1)[runs.active].sum() for guess in guesses]
+    logarithmic = bool(misses[1] < misses[0])
+    rates = np.where(runs.active, rates, np.maximum(guesses[logarithmic], _SLOWEST))
+    return Rates(rates, logarithmic, 1 - after / before if before > 0 else 0.0)

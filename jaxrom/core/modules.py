@@ -1,0 +1,30 @@
+"""Build a module from its fields, for classes whose constructors take a user's arguments."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+
+Module = TypeVar("Module")
+
+
+def from_fields(kind: type[Module], **fields: Any) -> Module:
+    """A module with exactly these fields. No constructor runs, so nothing is computed again."""
+    if set(fields) != (wanted := {field.name for field in dataclasses.fields(kind)}):
+        raise TypeError(f"{kind.__name__} has the fields {sorted(wanted)}; got {sorted(fields)}.")
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module
+
+
+def replace(module: Module, **changes: Any) -> Module:
+    """A copy with some fields changed. Unlike `equinox.tree_at`, it reaches static ones too."""
+    fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
+    return from_fields(type(module), **fields | changes)
+
+
+def quick_jit(function: Callable) -> Callable:
+    """`equinox.filter_jit` for a small program that runs too few times to repay optimising."""
+    return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": int(__import__("os").environ.get("O", 0))})

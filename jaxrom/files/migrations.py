@@ -1,0 +1,94 @@
+"""Bring the description of an older file up to today's format, one version at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxrom.spaces.weights import factors
+
+Arrays = dict[str, np.ndarray]
+Tree = dict[str, Any]
+
+_TYPES_SINCE_1 = {
+    "AlignedDictionary": "warped_dictionary",
+    "Balance": "totals",
+    "Dictionary": "dictionary",
+    "ErrorModel": "error_model",
+    "FieldMaps": "field_maps",
+    "Formulation": "residual_fit",
+    "Galerkin": "galerkin",
+    "GreedyStep": "greedy_step",
+    "Grid": "grid",
+    "Huber": "huber",
+    "L1IRLS": "l1_irls",
+    "L1LinearProgram": "l1_linear_program",
+    "LeastSquares": "least_squares",
+    "LineMaps": "line_maps",
+    "LocalDictionary": "local_dictionary",
+    "Parameters": "parameters",
+    "Pod": "pod",
+    "Report": "report",
+    "Rom": "rom",
+    "Rows": "rows",
+    "Tabulated": "tabulated",
+    "Weights": "weights",
+}
+
+
+def _weights_from_1(record: Tree, arrays: Arrays) -> Tree:
+    name = record.pop("matrix")["array"]
+    matrix = arrays.pop(name)
+    directions, components = (part.astype(matrix.dtype) for part in factors(matrix.astype(float)))
+    logarithmic = np.zeros(arrays[record["lower"]["array"]].shape, bool)
+    new = {"directions": directions, "components": components, "logarithmic": logarithmic}
+    arrays |= {f"{name}.{key}": array for key, array in new.items()}
+    return {key: {"array": f"{name}.{key}"} for key in new}
+
+
+def _rom_from_1(record: Tree) -> Tree:
+    fit, rows, checked = (record.pop(key) for key in ("formulation", "rows", "check_rows"))
+    indicator: Tree | None = {"type": "whole_residual"}
+    if fit["method"] is None:
+        kept = {key: fit[key] for key in ("constraint", "window", "fitted", "per_field")}
+        fit, indicator = {"type": "interpolation", **kept}, None
+    else:
+        fit |= {"rows": rows}
+    if checked is not None:
+        indicator = {"type": "sampled_residual", "rows": checked}
+    estimator = record.pop("error_model")
+    return {"fit": fit, "indicator": indicator, "estimator": estimator, "positivity": None}
+
+
+def _from_1(data: Any, arrays: Arrays) -> Any:
+    """Version 1 stored each class under its own name, and a ROM's parts side by side."""
+    if isinstance(data, list):
+        return [_from_1(entry, arrays) for entry in data]
+    if not isinstance(data, dict) or "type" not in data:
+        return data
+    record = {key: _from_1(value, arrays) for key, value in data.items()}
+    record["type"] = _TYPES_SINCE_1[data["type"]]
+    match record["type"]:
+        case "rom":
+            record |= _rom_from_1(record)
+        case "weights":
+            record |= _weights_from_1(record, arrays)
+        case "parameters":
+            record["logarithmic"] = [False] * len(record["names"])
+        case "warped_dictionary":
+            record["totals"] = record.pop("balance")
+        case "totals":
+            record["form"] = record.pop("totals")
+    return record
+
+
+# Each takes the tree of one version, and its arrays, to the next.
+_MIGRATIONS: dict[int, Callable[[Tree, Arrays], Tree]] = {1: _from_1}
+VERSION = len(_MIGRATIONS) + 1
+
+
+def migrated(tree: Tree, arrays: Arrays, version: int) -> Tree:
+    """The tree in today's format. `arrays` is changed to go with it."""
+    for older in range(version, VERSION):
+        tree = _MIGRATIONS[older](tree, arrays)
+    return tree

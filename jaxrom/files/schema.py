@@ -1,0 +1,123 @@
+"""The records of the file format, and the classes that they stand for today.
+
+The names here are the format; docs/file-format.md says what each holds. To rename a class or an
+attribute, change the right-hand sides only. To change what is stored, add a migration.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrom.core.modules import from_fields
+from jaxrom.minimisers.least_squares import Galerkin, LeastSquares
+from jaxrom.minimisers.linear_program import L1LinearProgram
+from jaxrom.minimisers.reweighted import L1IRLS, Huber
+from jaxrom.models.grid import Grid
+from jaxrom.models.parameters import Parameters
+from jaxrom.models.tabulated import Tabulated
+from jaxrom.rom.conservation import ConservationFit, ControlVolumes
+from jaxrom.rom.estimate import ErrorModel
+from jaxrom.rom.fits import Interpolation
+from jaxrom.rom.indicator import ConservationDefect, SampledResidual, WholeResidual
+from jaxrom.rom.report import GreedyStep, Report
+from jaxrom.rom.rom import Rom
+from jaxrom.rom.rows import Rows
+from jaxrom.rom.windows import ResidualFit
+from jaxrom.spaces.clocks import Clocks
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.field_maps import FieldMaps
+from jaxrom.spaces.line_maps import LineMaps
+from jaxrom.spaces.local import LocalDictionary
+from jaxrom.spaces.moving_frame import MovingFrame, Slabs
+from jaxrom.spaces.pod import Pod
+from jaxrom.spaces.polish import Totals
+from jaxrom.spaces.positivity import Positivity
+from jaxrom.spaces.variables import Variables
+from jaxrom.spaces.warped import WarpedDictionary
+from jaxrom.spaces.weights import Weights
+
+
+class Record(NamedTuple):
+    """A class, and for each key of its record the attribute that holds it."""
+
+    kind: type
+    keys: Mapping[str, str]
+
+
+def _record(kind: type, same: str = "", **renamed: str) -> Record:
+    return Record(kind, {key: key for key in same.split()} | renamed)
+
+
+_METHOD = "tolerance max_steps"
+_FIT = "constraint window fitted per_field"
+_MAPS = "knots shape periodic"
+SCHEMA = {
+    "rom": _record(
+        Rom, "model space weights fit indicator estimator positivity scales trained_range report"
+    ),
+    "dictionary": _record(Dictionary, "snapshots parameters weights steps"),
+    "local_dictionary": _record(LocalDictionary, "dictionary scale members offsets"),
+    "pod": _record(Pod, "modes parameters weights scales first_coefficients last_step"),
+    "moving_frame": _record(MovingFrame, "dictionary slabs times periodic"),
+    "slabs": _record(Slabs, "paths stages variables clocks"),
+    "variables": _record(Variables, "gas logarithmic"),
+    "clocks": _record(Clocks, "rates logarithmic drift levels stand_ins"),
+    "warped_dictionary": _record(WarpedDictionary, "dictionary maps totals frames"),
+    "line_maps": _record(LineMaps, _MAPS),
+    "field_maps": _record(FieldMaps, _MAPS),
+    "totals": _record(Totals, "sizes unbend", form="totals"),
+    "weights": _record(Weights, "logarithmic lower size bend nodes directions components"),
+    "positivity": _record(Positivity, "floors mean"),
+    "interpolation": _record(Interpolation, _FIT),
+    "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width steps"),
+    "control_volumes": _record(ControlVolumes, "slabs scales even", own_defects="own"),
+    "residual_fit": _record(ResidualFit, f"{_FIT} method ridge linearise rows"),
+    "rows": _record(Rows, "steps cells weights joint_cells joint_weights projector stored parity"),
+    "galerkin": _record(Galerkin, f"{_METHOD} basis"),
+    "least_squares": _record(LeastSquares, _METHOD),
+    "l1_linear_program": _record(L1LinearProgram, _METHOD),
+    "l1_irls": _record(L1IRLS, _METHOD),
+    "huber": _record(Huber, f"{_METHOD} threshold"),
+    "whole_residual": _record(WholeResidual),
+    "sampled_residual": _record(SampledResidual, "rows"),
+    "conservation_defect": _record(ConservationDefect, "volumes"),
+    "error_model": _record(ErrorModel, "slope levels floor weights"),
+    "report": _record(Report, "choice expected_error trials history stopped"),
+    "greedy_step": _record(GreedyStep, "member worst"),
+    "tabulated": _record(Tabulated, "parameters grid fields shape times"),
+    "grid": _record(Grid, "edges periodic"),
+    "parameters": _record(Parameters, "names logarithmic lower upper"),
+}
+_NAMES = {record.kind: name for name, record in SCHEMA.items()}
+
+
+def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
+    """JSON for a value; its arrays go into `arrays`, under their paths."""
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"number": str(value)}
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if eqx.is_array(value):
+        arrays[path] = np.asarray(value)
+        return {"array": path}
+    if isinstance(value, tuple):
+        return [encode(entry, f"{path}.{index}", arrays) for index, entry in enumerate(value)]
+    if (name := _NAMES.get(type(value))) is None:
+        raise TypeError(f"{path} is a {type(value).__name__}, which the file format cannot hold.")
+    keys = SCHEMA[name].keys.items()
+    return {"type": name} | {key: encode(getattr(value, own), f"{path}.{key}", arrays) for key, own in keys}
+
+
+def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+    """The inverse of `encode`. Only the classes listed above can come back from a file."""
+    if isinstance(data, list):
+        return tuple(decode(entry, arrays) for entry in data)
+    if not isinstance(data, dict):
+        return data
+    if "type" not in data:
+        return float(data["number"]) if "number" in data else jnp.asarray(arrays[data["array"]])
+    kind, keys = SCHEMA[data["type"]]
+    return from_fields(kind, **{own: decode(data[key], arrays) for key, own in keys.items()})

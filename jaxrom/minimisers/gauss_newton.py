@@ -1,0 +1,47 @@
+"""A fixed number of reweighted Gauss-Newton steps, for fits that are part of every query."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot
+from jaxrom.core.linalg import factorise
+
+_PULL = 1e-2  # A unit change of y must lower the norm by half a per cent.
+
+
+def fixed_step_fit(
+    residual: Callable[[Array], Float[Array, " rows"]],
+    start: Float[Array, " k"],
+    width: Array | float,
+    noise: float,
+    steps: int,
+) -> Float[Array, " k"]:
+    """Lower log(sum sqrt(r^2 + M^2)) + pull |y - start|^2 / 2, where M = width * mean |r|.
+
+    That is the smooth form of Huber's norm, with a weak pull that holds the directions which the
+    residual cannot see. The logarithm makes it free of units. With no stopping test, the cost is
+    the same for every member of a batch, the result is smooth in all that the residual closes
+    over, and differentiating the steps gives its exact derivative.
+
+    Where the residual is not finite, or is larger than at the start, the step is halved instead.
+    Residuals below `noise` count as zero.
+    """
+    identity = jnp.eye(start.size, dtype=start.dtype)
+
+    def step(carry: tuple, first: Array) -> tuple[tuple, None]:
+        y, before, ceiling = carry
+        slopes, rows = jax.jacfwd(lambda y: (residual(y),) * 2, has_aux=True)(y)
+        typical = jnp.mean(jnp.sqrt(rows**2 + noise**2))
+        rows, slopes = rows / typical, slopes.T / typical
+        weighted = slopes * (jax.lax.rsqrt(rows**2 + width**2) / rows.size)[None]
+        solve = factorise(dot(weighted, slopes.T) + _PULL * identity)
+        moved = y - solve(dot(weighted, rows) + _PULL * (y - start))
+        ceiling = jnp.where(first, typical, ceiling)
+        sound = (typical <= ceiling) & jnp.all(jnp.isfinite(moved))
+        return (jnp.where(sound, moved, (y + before) / 2), jnp.where(sound, y, before), ceiling), None
+
+    carry = (start, start, jnp.zeros((), start.dtype))
+    return jax.lax.scan(step, carry, jnp.arange(steps) == 0)[0][0]

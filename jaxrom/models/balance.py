@@ -1,0 +1,151 @@
+"""The balance of a 1D conservation law over control volumes that move.
+
+A flow is given as polylines at both ends of each slab of time. From the first knot to each other
+knot, conservation demands that
+
+    [integral of w dy] + dt mean(A f(w)) - mean(w) [y] - dt mean(integral of the source)
+
+be the same at every knot, and equal to what the boundary lets in. Here y is the volume to the left
+of a knot, A the duct's area, [.] the change over the slab and mean(.) the mean over it. The
+departure from that constant is mass that stands on the wrong side of the knot.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot, take
+from jaxrom.models.boundaries import Prescribed, Wall
+from jaxrom.models.discretisation import Discretisation
+from jaxrom.models.fluxes import FLUXES, Faces
+
+Knots = Float[Array, "*batch knots"]
+Values = Float[Array, "fields *batch knots"]
+
+
+def _running(values: Values, y: Knots) -> Values:
+    """The integral of values dy from the first knot to each, by the trapezoidal rule."""
+    pieces = (values[..., 1:] + values[..., :-1]) * jnp.diff(y)[None]
+    # On so few knots a product is faster than `cumsum`, and compiles to a tenth of the code.
+    halves = np.triu(np.full((pieces.shape[-1], y.shape[-1]), 0.5), 1)
+    return dot(pieces, jnp.asarray(halves, pieces.dtype))
+
+
+class Balance:
+    """A scheme's conservation law at one parameter. Knots are in cells.
+
+    Each defect has a row for every knot, and then one for each end of the grid. `even` promises
+    cells of one size, which saves looking them up.
+    """
+
+    def __init__(self, scheme: Discretisation, mu: Array, even: bool) -> None:
+        self.scheme, self.mu, self.even, self.periodic = scheme, mu, even, scheme.grid.periodic[0]
+        self.edges, self.areas = scheme.line_geometry(mu)
+        self.sizes = jnp.diff(self.edges)
+        if self.areas is not None:
+            self.sizes *= (self.areas[1:] + self.areas[:-1]) / 2
+        self.volumes = None if even else self.totals(jnp.ones_like(self.sizes))
+
+    def totals(self, state: Float[Array, "*fields cells"]) -> Float[Array, "*fields faces"]:
+        """The integral of a state from the grid's start to each face."""
+        amounts = state * jnp.broadcast_to(self.sizes, state.shape)
+        return jnp.cumsum(jnp.pad(amounts, [(0, 0)] * (state.ndim - 1) + [(1, 0)]), axis=-1)
+
+    def _read(self, table: Array, knots: Knots, adds_up: bool) -> Array:
+        """A table over the faces, at the knots. Round a ring it repeats, or adds up."""
+        cells = self.sizes.size
+        turns = jnp.floor(knots / cells) if self.periodic else jnp.zeros_like(knots)
+        knots = knots - cells * turns
+        index = jnp.clip(jnp.floor(knots).astype(jnp.int32), 0, cells - 1)
+        before, share = take(table, index), knots - index.astype(knots.dtype)
+        found = before + jnp.broadcast_to(share, before.shape) * (take(table, index + 1) - before)
+        return found + jnp.tensordot(table[..., -1], turns, 0) if adds_up and self.periodic else found
+
+    def _volume_to(self, knots: Knots) -> Knots:
+        if self.volumes is None:
+            return knots * jnp.mean(self.sizes)
+        return self._read(self.volumes, knots, True)
+
+    def _through_end(self, w: Values, flux: Values, t: Array, side: int) -> Values:
+        """What crosses one end of the grid, given the states and their fluxes at the knots."""
+        scheme = self.scheme
+        assert (sides := scheme.sides[0]) is not None
+        inside, found = w[..., -side], flux[..., -side]
+        if isinstance(sides[side], Wall):  # Nothing crosses it, and it pushes back.
+            found *= (jnp.arange(len(w)) == scheme.equation.normal_momentum(0))[:, None].astype(w.dtype)
+        elif isinstance(sides[side], Prescribed):
+
+            def ghost(w: Array, t: Array) -> Array:
+                return sides[side].ghost(scheme.equation, w, [self.edges[-side]], t, self.mu, 0)
+
+            outside = jax.vmap(ghost, (1, 0), 1)(inside, t)
+            left, right = (inside, outside) if side else (outside, inside)
+            found = FLUXES[scheme.flux](scheme.equation, Faces(left, right, -1, None), self.mu, 0)
+            found = found if self.areas is None else found * self.areas[-side]
+        return found[..., None]
+
+    def _flows(self, knots: Knots, w: Values, t: Float[Array, " batch"]) -> Values:
+        """The flux less the sources so far, at each knot and then through both ends."""
+        scheme = self.scheme
+        flux, made = scheme.equation.flux(w, self.mu, 0), jnp.zeros_like(w)
+        if self.areas is not None:
+            area = self._read(self.areas, knots, False)
+            flux *= area[None]
+            if (pressure := scheme.equation.pressure(w)) is not None:
+                made = made.at[1].set(_running(pressure[None], area)[0])
+        if scheme.source is not None:
+
+            def source(w: Array, x: Array, t: Array) -> Array:
+                return scheme.source_term(w, [x], t, self.mu)
+
+            sources = jax.vmap(source, (1, 0, 0), 1)(w, self._read(self.edges, knots, False), t)
+            made += _running(sources, self._volume_to(knots))
+        if self.periodic:
+            return self._with_ends(flux - made)
+        low, high = (self._through_end(w, flux, t, side) for side in (0, 1))
+        return jnp.concatenate([flux - made, low, high - made[..., -1:]], axis=-1)
+
+    @staticmethod
+    def _with_ends(rows: Values) -> Values:
+        return jnp.concatenate([rows, rows[..., :1], rows[..., -1:]], axis=-1)
+
+    def centring(self, knots: int) -> Float[np.ndarray, "knots+2 knots+2"]:
+        """The matrix that takes the common constant out of a defect's rows.
+
+        A ring has no ends, and those two rows become the change in its total.
+        """
+        matrix = np.eye(knots + 2)
+        if self.periodic:
+            matrix[-2:, -2:] = [[0.5, -0.5], [-0.5, 0.5]]
+        matrix[:knots, : knots if self.periodic else None] -= 1 / knots
+        return matrix
+
+    def steady(self, knots: Float[Array, " knots"], w: Values) -> Values:
+        """The defect of a steady flow, per unit time."""
+        return self._flows(knots[None], w[:, None], jnp.zeros(1, w.dtype))
+
+    def unsteady(
+        self,
+        knots: Float[Array, "slabs 2 knots"],
+        w: Float[Array, "fields slabs 2 knots"],
+        times: Float[Array, "slabs 2"],
+        initial: Float[Array, "fields faces"],
+    ) -> Float[Array, "fields 1+slabs knots+2"]:
+        """The mismatch with the `totals` of the initial state, and then each slab's defect."""
+        # Waves that are born in the first slab have no states of their own at its start.
+        late = jnp.asarray(np.where(np.arange(len(times)), 0.5, 1)[None, :, None], w.dtype)
+
+        def mean(both: Array) -> Array:
+            return both[:, :, 0] + late * (both[:, :, 1] - both[:, :, 0])
+
+        y, count = self._volume_to(knots), knots.shape[-1]
+        held = _running(w, y)
+        flows = self._flows(knots.reshape(-1, count), w.reshape(len(w), -1, count), times.ravel())
+        flows = jnp.diff(times)[None] * mean(flows.reshape(*w.shape[:3], -1))
+        swept = mean(w) * (y[:, 1] - y[:, 0])[None]
+        # Open ends stand still, whatever the blend's knots do.
+        swept = self._with_ends(swept) if self.periodic else jnp.pad(swept, ((0, 0), (0, 0), (0, 2)))
+        first = held[:, :1, 0] - self._read(initial, knots[:1, 0], True)
+        later = self._with_ends(held[:, :, 1] - held[:, :, 0]) + flows - swept
+        return jnp.concatenate([self._with_ends(first), later], axis=1)

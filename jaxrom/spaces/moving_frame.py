@@ -1,0 +1,112 @@
+"""The moving frame in 1D: members are blended on shared knots, and put on the grid once."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot, epsilon, take
+from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.clocks import Clocks, bracket
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.remap import Polyline, averages, averages_at
+from jaxrom.spaces.variables import Variables
+
+# Asking for a cell costs a pass over the knots; this many cost about as much as the whole grid.
+_MOST_SINGLE_CELLS = 64
+
+
+class Slabs(eqx.Module):
+    """The members as polylines whose knots move with the waves.
+
+    Attributes:
+        paths: at both ends of each slab, each member's knots: the position in cells, then the
+            fields in `variables`. Within a slab the knots move at constant speed.
+        stages: the ends of the slabs. With one clock, they are shares of the run.
+    """
+
+    paths: Float[Array, "slabs members 2 1+fields knots"]
+    stages: Float[Array, " slabs+1"]
+    variables: Variables
+    clocks: Clocks | None
+
+    def rate(self, q: Array) -> Array:
+        """The last stage of a blend."""
+        return jnp.ones((), q.dtype) if self.clocks is None else self.clocks.rate(q)
+
+    def placed(self, blend: Float[Array, "1+fields *batch knots"], time: Array) -> Polyline:
+        """Blended paths as they stand at a time: drifted, and in conserved variables."""
+        drifted = 0 if self.clocks is None else self.clocks.drift * time[..., None]
+        return Polyline(blend[0] + drifted, self.variables.to_conserved(blend[1:]))
+
+    def at(self, q: Float[Array, " members"], time: Array) -> Polyline:
+        """The blend at a share of the run."""
+        slab, gone = bracket(self.stages, self.rate(q) * time)
+        first, last = dot(q, self.paths[slab].reshape(len(q), -1)).reshape(self.paths.shape[2:])
+        return self.placed(first + gone * (last - first), time)
+
+    def select(self, members: np.ndarray) -> "Slabs":
+        """Some members, by index, for fits that need no stand-ins."""
+        clocks = self.clocks and Clocks(
+            self.clocks.rates[members],
+            self.clocks.logarithmic,
+            self.clocks.drift,
+            self.clocks.levels,
+            jnp.tile(jnp.eye(len(members), dtype=self.stages.dtype), (len(self.clocks.levels), 1, 1)),
+        )
+        return Slabs(self.paths[:, members], self.stages, self.variables, clocks)
+
+
+class MovingFrame(AlignedDictionary):
+    """An aligned dictionary whose query is one matrix product and one remap.
+
+    Attributes:
+        times: of the dictionary's instants, as shares of the run.
+    """
+
+    dictionary: Dictionary
+    slabs: Slabs
+    times: Float[Array, " instants"]
+    periodic: bool = eqx.field(static=True)
+
+    def select(self, members: Any) -> "MovingFrame":
+        """The space of some members, by index, with their maps unchanged."""
+        parts = self.dictionary.select(members), self.slabs.select(np.asarray(members))
+        return MovingFrame(*parts, self.times, self.periodic)
+
+    def start(self, weights: Array) -> Array:
+        clocks = self.slabs.clocks
+        return weights if clocks is None else dot(weights, clocks.handover(weights))
+
+    def _path(self, q: Array, step: Any) -> Polyline:
+        steps = jnp.asarray(self.dictionary.steps, self.times.dtype)
+        return self.slabs.at(q, jnp.interp(jnp.asarray(step, steps.dtype), steps, self.times))
+
+    def decode(
+        self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
+    ) -> Array:
+        path, count = self._path(q, step), self.shape[1]
+        if cells is not None and cells.size <= _MOST_SINGLE_CELLS:
+            return averages_at(path, count, self.periodic, cells.ravel()).reshape(-1, *cells.shape)
+        state = averages(path, count, self.periodic)
+        return state if cells is None else take(state, cells)
+
+    def present(self, q: Array, step: Any, cells: Array | None, stored: bool, mu: Array) -> Array:
+        """The polylines hold a member to about 1e-5. Where its own state was kept, that is given."""
+        state, points = self.decode(q, step, cells), self.parameters
+        slack = 8 * epsilon(mu) * jnp.max(jnp.abs(points), axis=0)
+        same = jnp.all(jnp.abs(points - mu) <= slack, axis=1)
+        kept = jnp.asarray(self.dictionary.steps, jnp.int32) == step
+        slot, member = jnp.argmax(kept), jnp.argmax(same)
+        own = self.dictionary.snapshots[slot, member] if cells is None else jnp.moveaxis(self.dictionary.read(slot, member, cells), -1, 0)
+        return jnp.where(same.any() & kept.any(), own + (state - jax.lax.stop_gradient(state)), state)
+
+    def follow(self, q: Array, step: Any, cells: Array) -> Array:
+        mean = jax.lax.cummax(self._path(jnp.full_like(q, 1 / len(q)), step).knots)
+        count, x = self.shape[1], cells + jnp.asarray(0.5, q.dtype)
+        x = mean[0] + (x - mean[0]) % count if self.periodic else x
+        moved = jnp.floor(jnp.interp(x, mean, self._path(q, step).knots)).astype(cells.dtype)
+        return moved % count if self.periodic else jnp.clip(moved, 0, count - 1)

@@ -1,0 +1,48 @@
+"""Keep a blend as positive as its members are."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import epsilon, real
+
+# A corner of the box may lie well below every member, so the floor must be far lower still.
+_FLOOR = 1e-3
+_ROUND_OFFS = 256  # A limited quantity is this far above the round-off in its mean value.
+
+
+class Positivity(eqx.Module):
+    """Floors for fields that no member has negative, and a limiter for the model's quantities.
+
+    Those are concave in the state, as pressure is. So the members' mean state is physical, and so
+    is any state that is drawn far enough towards it; only cells that need it are. This is the
+    scaling limiter of Zhang and Shu.
+    """
+
+    floors: Float[Array, " fields"]
+    mean: Float[Array, " fields"]
+
+    @classmethod
+    def of(cls, snapshots: Float[Array, "instants members fields *cells"]) -> "Positivity":
+        """The limiter for these members."""
+        values = np.asarray(snapshots)
+        axes = (0, 1, *range(3, values.ndim))
+        least = values.min(axis=axes)
+        return cls(real(np.where(least >= 0, _FLOOR * least, -np.inf)), real(values.mean(axis=axes)))
+
+    def __call__(
+        self, state: Float[Array, "fields *cells"], positives: Callable[[Array], Array | None]
+    ) -> Float[Array, "fields *cells"]:
+        floors, mean = (x.reshape(-1, *[1] * (state.ndim - 1)) for x in (self.floors, self.mean))
+        floors = jnp.where(floors > 0, jnp.maximum(floors, jnp.finfo(state.dtype).tiny), floors)
+        state = jnp.where(state < floors, floors, state)
+        if (found := positives(state)) is None:
+            return state
+        safe = positives(jnp.broadcast_to(mean, state.shape))
+        assert safe is not None
+        short = found <= 0
+        pull = (_ROUND_OFFS * epsilon(state) * safe - found) / jnp.where(short, safe - found, 1)
+        return state + jnp.max(jnp.where(short, pull, 0), axis=0) * (mean - state)

@@ -1,0 +1,97 @@
+"""An aligned dictionary that resamples each member through its own map, at any time step."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.maps import AbstractMaps, Cells, resample
+from jaxrom.spaces.polish import Totals, with_neighbours, without_spikes
+
+
+class WarpedDictionary(AlignedDictionary):
+    """Members read from the dictionary itself, so that each is exact at every step that it keeps.
+
+    A fit of the scheme's own residual needs that. Grids of two or more dimensions use it too.
+
+    Attributes:
+        totals: only in files of format version 1, whose maps do not conserve by themselves.
+    """
+
+    dictionary: Dictionary
+    maps: AbstractMaps
+    totals: Totals | None
+    frames: tuple[int, ...] = eqx.field(static=True)
+
+    def select(self, members: Any) -> "WarpedDictionary":
+        """The space of some members, by index, with their maps unchanged."""
+        knots = self.maps.knots[:, :, np.asarray(members)]
+        maps = eqx.tree_at(lambda maps: maps.knots, self.maps, knots)
+        totals = self.totals and self.totals.select(np.asarray(members))
+        return WarpedDictionary(self.dictionary.select(members), maps, totals, self.frames)
+
+    def _frame(self, step: Any, moved_to: Any) -> tuple[Array, Array]:
+        """The frame that holds `step`, and how far towards the next the step `moved_to` is."""
+        frames = jnp.asarray([*self.frames, self.frames[-1] + 1], jnp.int32)
+        frame = jnp.sum(frames[:-1] <= step, dtype=jnp.int32) - 1
+        gone, length = moved_to - frames[frame], frames[frame + 1] - frames[frame]
+        return frame, gone.astype(self.parameters.dtype) / length
+
+    def _knots(self, step: Any, moved_to: Any) -> Array:
+        frame, share = self._frame(step, moved_to)
+        first, last = self.maps.knots[frame]
+        return first + share * (last - first)
+
+    def _blend(self, q: Array, weights: Array, step: Any, cells: Cells, stored: bool) -> Array:
+        """The members, laid out for the coefficients q, and summed with the weights."""
+        locate = self.maps.pull_back(q, self._knots(step, step), cells)
+
+        def at_instant(total: Array, instant: tuple) -> Array:
+            slot, kept, share = instant
+
+            def add(total: Array, member: tuple) -> tuple[Array, None]:
+                weight, index, knots = member
+                read = functools.partial(self.dictionary.read, slot, index)
+                values = resample(read, locate(knots), self.maps.shape, self.maps.periodic)
+                if jnp.iscomplexobj(weight):  # Half the work of a complex product.
+                    return total + jax.lax.complex(weight.real * values, weight.imag * values), None
+                return total + weight * values, None
+
+            # One member at a time stays in cache: three times faster than all at once.
+            members = jnp.arange(len(q), dtype=jnp.int32)
+            return jax.lax.scan(add, total, (share * weights, members, self._knots(step, kept)))[0]
+
+        shape = (*(map(len, cells) if isinstance(cells, list) else cells.shape), self.shape[0])
+        instants = self.dictionary.around(step, stored)
+        total = functools.reduce(at_instant, instants, jnp.zeros(shape, weights.dtype))
+        return jnp.moveaxis(total, -1, 0)
+
+    def decode(
+        self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
+    ) -> Array:
+        every = [np.arange(count) for count in self.maps.shape]
+        return self._blend(q, q, step, every if cells is None else cells, stored)
+
+    def present(self, q: Array, step: Any, cells: Array | None, stored: bool, mu: Array) -> Array:
+        # Complex weights make two sums in one pass; XLA would read the members once for each.
+        weights = jax.lax.complex(q, q**2 / jnp.sum(q**2))
+        blend = functools.partial(self._blend, q, weights, step, stored=stored)
+        both, beside = with_neighbours(blend, cells, self.maps.shape, self.maps.periodic)
+        state = without_spikes(both, beside)
+        if self.totals is None:
+            return state
+        return self.totals.restore(state, beside, q, *self._frame(step, step))
+
+    def follow(self, q: Array, step: Any, cells: Array) -> Array:
+        positions = self.maps.push_forward(q, self._knots(step, step), cells)
+        index = [jnp.round(position).astype(cells.dtype) for position in positions]
+        flat = jnp.zeros_like(cells)
+        for along, count, wraps in zip(index, self.maps.shape, self.maps.periodic, strict=True):
+            flat = flat * count + (along % count if wraps else jnp.clip(along, 0, count - 1))
+        return flat

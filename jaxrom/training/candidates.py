@@ -1,0 +1,58 @@
+"""One way to build a ROM from the members: a space, an interpolant and perhaps a fit."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+
+from jaxrom.core.arrays import real
+from jaxrom.core.modules import replace
+from jaxrom.rom.conservation import ConservationFit
+from jaxrom.rom.rom import Rom
+from jaxrom.rom.windows import ResidualFit
+from jaxrom.spaces.moving_frame import MovingFrame
+from jaxrom.spaces.weights import Interpolant, distinct
+from jaxrom.training.frames import Alignment
+
+
+class Candidate(NamedTuple):
+    """A ROM of all members, with what it takes to build it again from some of them."""
+
+    rom: Rom
+    interpolant: Interpolant
+    alignment: Alignment | None = None
+
+    @property
+    def name(self) -> str:
+        """The candidate in words."""
+        space, (scheme, bend, logarithmic) = self.rom.space, self.interpolant
+        notes = [f"bend {', '.join(f'{b:g}' for b in bend)}"] if np.any(bend) else []
+        notes += [f"in log {name}" for name in np.array(self.rom.parameters.names)[logarithmic]]
+        if isinstance(space, MovingFrame):
+            notes += ["own clocks"] * (space.slabs.clocks is not None)
+            notes += ["logarithms blended"] * bool(np.any(space.slabs.variables.logarithmic))
+        name = f"{'plain' if space.linear else 'aligned'} {scheme} interpolation"
+        name += f" ({', '.join(notes)})" if notes else ""
+        if isinstance(self.rom.fit, ConservationFit):
+            return f"Huber fit of the conservation defect, from {name}"
+        if isinstance(self.rom.fit, ResidualFit):
+            return f"sampled space-time Huber fit from {name}"
+        return name
+
+    def build(self, usable: np.ndarray) -> Rom:
+        """The ROM that gives weight to the usable members only. No array changes its shape."""
+        rom, points = self.rom, np.asarray(self.rom.members)
+        if isinstance(rom.fit, ResidualFit):  # It weighs every column, so others stand in.
+            index = np.where(usable, np.arange(len(points)), np.argmax(usable))
+            weights = self.interpolant.weights(points[index])
+            return replace(rom, space=rom.space.select(index), weights=weights)
+        rom = replace(rom, weights=self.interpolant.weights(points, usable))
+        if isinstance(rom.fit, ConservationFit):
+            once = np.isin(np.arange(len(points)), distinct(points))
+            rom = replace(rom, fit=replace(rom.fit, usable=real(usable & once)))
+        if self.alignment is not None and (timing := self.alignment.timing) is not None:
+            clocks = timing.clocks(points, self.interpolant, usable)
+            rom = eqx.tree_at(lambda rom: rom.space.slabs.clocks, rom, clocks)
+            if isinstance(rom.fit, ConservationFit):
+                rom = eqx.tree_at(lambda rom: rom.fit.volumes.slabs.clocks, rom, clocks)
+        return rom

@@ -1,0 +1,148 @@
+"""Measure a way of building a ROM, by building it without some members and predicting those."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrom.core.arrays import real
+from jaxrom.core.modules import quick_jit, replace
+from jaxrom.models.model import AbstractModel
+from jaxrom.rom.conservation import ConservationFit
+from jaxrom.rom.fits import Interpolation
+from jaxrom.rom.rom import Rom
+from jaxrom.rom.windows import ResidualFit
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.moving_frame import MovingFrame
+from jaxrom.spaces.weights import distinct
+
+_MOST_FOLDS = 16  # Of single members; and a quarter as many along each axis of a lattice.
+_MOST_JUDGED = 4  # Members of one fold.
+# The shares of the run at which a ROM is judged, and how much each counts. Most users want the end.
+_INSTANTS, _EMPHASIS = np.array([1 / 3, 2 / 3, 1]), np.array([1, 1, 4])
+
+
+class Fold(NamedTuple):
+    """The members that are left out, and those of them that are predicted."""
+
+    left_out: Bool[np.ndarray, " members"]
+    judged: np.ndarray
+
+
+def _spread(items: np.ndarray, most: int) -> np.ndarray:
+    return items[np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int))]
+
+
+def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
+    """The folds, and whether the other members surround them.
+
+    On a lattice a whole plane is left out at once. One member alone could be rebuilt from its own
+    plane, along a parameter that only scales the solution, and the others would go untested.
+    """
+    members = distinct(points)
+
+    def fold(left_out: np.ndarray) -> Fold:
+        return Fold(left_out, _spread(members[left_out[members]], _MOST_JUDGED))
+
+    inner, outer, scattered = [], [], False
+    for column in points.T:
+        values = np.unique(column)
+        if len(values) > len(members) / 2 and points.shape[1] > 1:
+            scattered = True
+        elif len(values) > 1:
+            most = _MOST_FOLDS // min(points.shape[1] ** 2, 4)
+            inner += [fold(column == value) for value in _spread(values[1:-1], most)]
+            outer += [fold(column == value) for value in values[[0, -1]]]
+    if scattered and len(members) > 1:
+        singles = [fold(np.all(points == points[j], axis=1)) for j in _spread(members, _MOST_FOLDS)]
+        (inner if len(members) > 2 else outer).extend(singles)
+    return inner or outer, bool(inner)
+
+
+class Measurement(NamedTuple):
+    """Results at the judged members, fold after fold."""
+
+    errors: Float[np.ndarray, "judged instants fields"]
+    score: float
+
+    @property
+    def final(self) -> Float[np.ndarray, " judged"]:
+        """The errors of the first field at the final time."""
+        return self.errors[:, -1, 0]
+
+
+@quick_jit
+def _fitted(fit: ConservationFit, model: AbstractModel, starts: Array, mus: Array) -> Array:
+    return jax.lax.map(lambda point: fit.improved(model, *point), (mus, starts))
+
+
+@quick_jit
+def _starts(rom: Rom, mus: Array) -> Array:
+    return jax.vmap(lambda mu: rom.coefficients(mu)[0][-1])(mus)
+
+
+def _shown(rom: Rom, coefficients: Array, mus: Array, steps: Array) -> Array:
+    def at(q: Array, mu: Array, step: Array) -> Array:
+        return rom.limited(rom.space.present(q, step, None, True, mu), mu)
+
+    return jax.lax.map(lambda point: jax.lax.map(lambda n: at(*point, n), steps), (coefficients, mus))
+
+
+_shown_on_a_line, _shown_in_space = quick_jit(_shown), eqx.filter_jit(_shown)
+
+
+def predictions(rom: Rom, mus: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """What `solve` gives at some steps, in three programs that most candidates can share."""
+    fit = rom.fit
+    plain = replace(rom, fit=Interpolation(fit.constraint, fit.window, fit.fitted, False), indicator=None)
+    q = _starts(rom if isinstance(fit, ResidualFit) else plain, mus)
+    if isinstance(fit, ConservationFit):
+        q = _fitted(fit, rom.model, q, mus)
+    shown = _shown_on_a_line if len(rom.shape) == 1 else _shown_in_space
+    return np.asarray(shown(_blind(plain), q, mus, steps))
+
+
+def _blind(rom: Rom) -> Rom:
+    """The same ROM, unable to recognise a member and hand back its stored run."""
+    if not isinstance(space := rom.space, MovingFrame):
+        return rom
+    unknown = replace(space.dictionary, parameters=real(np.full(rom.members.shape, np.nan)))
+    return replace(rom, space=replace(space, dictionary=unknown))
+
+
+class CrossValidation:
+    """The folds of one dictionary, with the truth at a few of its instants."""
+
+    def __init__(self, model: AbstractModel, dictionary: Dictionary) -> None:
+        self.points = np.asarray(dictionary.parameters)
+        self.folds, self.surrounded = folds(self.points)
+        self.judged = np.concatenate([np.zeros(0, int), *(fold.judged for fold in self.folds)])
+        steps = np.asarray(dictionary.steps)
+        slots = np.abs(steps[:, None] - steps[-1] * _INSTANTS).argmin(axis=0)
+        self.steps = steps[slots].astype(np.int32)
+        truth = np.asarray(dictionary.snapshots)[slots].swapaxes(0, 1)
+        self.volumes = 1.0 if model.grid is None else np.asarray(model.grid.volumes)
+        sizes = self._norms(truth)
+        # A field that is all but zero in one member has no relative error of its own there.
+        self.sizes = np.maximum(sizes, 1e-3 * sizes.max(axis=0))[self.judged]
+        self.truth = truth[self.judged]
+
+    def _norms(self, states: np.ndarray) -> np.ndarray:
+        return np.sum(np.abs(states) * self.volumes, axis=tuple(range(3, states.ndim)))
+
+    def __call__(self, build: Callable[[np.ndarray], Rom]) -> Measurement:
+        """Measure the ROMs that `build` makes of the members that it is told are usable."""
+        found, most = [self.truth[:0]], max((len(fold.judged) for fold in self.folds), default=0)
+        for fold in self.folds:
+            mus = self.points[np.resize(fold.judged, most)]
+            found.append(predictions(build(~fold.left_out), mus, self.steps)[: len(fold.judged)])
+        errors = self._norms(np.concatenate(found) - self.truth) / np.where(self.sizes > 0, self.sizes, 1)
+        errors = np.nan_to_num(errors, nan=np.inf)
+        if not len(errors):
+            return Measurement(errors, np.inf)
+        # Roots keep one hard instant or field, and one trivial one, from deciding alone.
+        roots = np.sqrt(errors.mean(axis=0) + np.finfo(errors.dtype).eps ** 0.75)
+        return Measurement(errors, float(np.average(roots.mean(axis=1), weights=_EMPHASIS) ** 2))

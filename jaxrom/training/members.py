@@ -1,0 +1,156 @@
+"""The members' runs: the dictionary, and what lies past the final time."""
+
+import os
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrom.alignment.runs import Jacobians, Runs
+from jaxrom.core.parallel import map_points
+from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.finite_volume import FiniteVolume
+from jaxrom.models.grid import Grid
+from jaxrom.models.model import AbstractModel
+from jaxrom.spaces.collect import collect, require_room
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.weights import distinct, unit_points
+from jaxrom.training.row_selection import INSTANTS, sampled_steps
+
+FRAMES = 40
+OVERTIME = 2  # On a 1D grid, members run this many times as long, for the sake of slow clocks.
+_EARLIEST = 1 / 128  # Of the run: a fast member's first kept instant.
+
+
+def frame_steps(steps: int, frames: int) -> list[int]:
+    """Evenly spaced steps, and closer ones at the start, where waves are born."""
+    even = np.linspace(0, steps, min(frames, steps) + 1).round().astype(int).tolist()
+    early = [steps // (frames * 2**halving) for halving in range(1, 5)]
+    return sorted({*even, *early})
+
+
+def geometric(first: float, last: float, growth: float) -> np.ndarray:
+    """From `first` to `last`, each at most 1 + growth times the one before."""
+    return np.geomspace(first, last, int(np.ceil(np.log(last / first) / np.log1p(growth))) + 1)
+
+
+def on_a_line(grid: Grid | None) -> bool:
+    """Whether this is a 1D grid."""
+    return grid is not None and len(grid.shape) == 1
+
+
+def kept_steps(model: AbstractModel, frames: int) -> list[int]:
+    """The frames, the steps at which the residual will be sampled, and those that clocks need.
+
+    A clock stretches time, so it needs instants at even ratios, before and after the final time.
+    """
+    if model.steady:
+        return [0]
+    sampled = sampled_steps(model.steps, model.steps, INSTANTS).ravel()
+    steps = {*frame_steps(model.steps, frames), *sampled.tolist(), *(sampled + 1).tolist()}
+    if on_a_line(model.grid):
+        shares = np.r_[geometric(_EARLIEST, 1 / 4, 6 / frames), geometric(1, OVERTIME, 2 / frames)]
+        steps |= set(np.round(shares * model.steps).astype(int).tolist())
+    return sorted(steps)
+
+
+class Members(NamedTuple):
+    """Solutions at some parameters.
+
+    Attributes:
+        states: at each of `steps`, which may go on past the model's last.
+        whole: the members whose runs held out to the last of them.
+    """
+
+    states: Float[np.ndarray, "instants members fields *cells"]
+    points: Float[np.ndarray, "members d"]
+    steps: np.ndarray
+    whole: Bool[np.ndarray, " members"]
+
+    @classmethod
+    def of(cls, dictionary: Dictionary) -> "Members":
+        """Members that end at the final time."""
+        states, points = np.asarray(dictionary.snapshots), np.asarray(dictionary.parameters)
+        return cls(states, points, np.array(dictionary.steps), np.ones(len(points), bool))
+
+    def select(self, index: np.ndarray) -> "Members":
+        """Some members, by index."""
+        return Members(self.states[:, index], self.points[index], self.steps, self.whole[index])
+
+    def joined(self, others: "Members") -> "Members":
+        """These and others that were kept at the same steps."""
+        states = np.concatenate([self.states, others.states], axis=1)
+        points = np.concatenate([self.points, others.points])
+        return Members(states, points, self.steps, np.r_[self.whole, others.whole])
+
+    def dictionary(self, last_step: int) -> Dictionary:
+        """The part that lies within the run."""
+        count = np.searchsorted(self.steps, last_step, "right")
+        return Dictionary(self.states[:count], self.points, self.steps[:count])
+
+
+def _overtime(shared: tuple[AbstractModel, Array, int], mu: Array) -> tuple[Array | None, Array]:
+    model, steps, last = shared
+    solution = model.march(mu, last, steps, None)
+    return solution.states, solution.status
+
+
+def solve_members(
+    model: AbstractModel,
+    points: np.ndarray,
+    steps: list[int],
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Members:
+    """Run the model. A run that fails only past the final time ends there instead."""
+    options: dict = {"progress": progress, "checkpoint": checkpoint}
+    within = [step for step in steps if step <= model.steps]
+    whole = np.ones(len(points), bool)
+    if within == steps or not np.isfinite(points).all():
+        return Members(np.asarray(collect(model, points, within, **options)), points, np.array(steps), whole)
+    require_room(model, len(points), len(steps))
+    shared = (model, jnp.asarray(steps, jnp.int32), steps[-1])
+    states, status = map_points(_overtime, shared, points, 1, what="full solves", **options)
+    states, whole = states.swapaxes(0, 1), status == 0
+    if not whole.all():
+        short = np.asarray(collect(model, points[~whole], within, **options))
+        states[:, ~whole] = short[np.minimum(np.arange(len(steps)), len(within) - 1)]
+    return Members(states, points, np.array(steps), whole)
+
+
+@eqx.filter_jit
+def _face_jacobians(equation: AbstractEquation, states: Array, mus: Array, periodic: bool) -> Array:
+    padded = jnp.pad(states, ((0, 0), (0, 0), (1, 1)), "wrap" if periodic else "edge")
+    at_point = jax.jacfwd(lambda w, mu: equation.flux(w, mu, 0))
+    return jax.vmap(jax.vmap(at_point, (1, None)))((padded[..., 1:] + padded[..., :-1]) / 2, mus)
+
+
+def histories(
+    members: Members,
+    times: np.ndarray,
+    periodic: bool,
+    model: AbstractModel | None = None,
+    bend: np.ndarray | float = 0.0,
+    logarithmic: np.ndarray | bool = False,
+) -> tuple[Runs, np.ndarray]:
+    """The distinct members, sorted, and where each of the given ones is among them.
+
+    That makes all that follows independent of their order and of repeats.
+    """
+    own = members.select(distinct(members.points))
+    back = np.unique(members.points, axis=0, return_inverse=True)[1].ravel()
+    jacobians: Jacobians | None = None
+    if isinstance(model, FiniteVolume) and len(model.fields) > 1:
+        first = distinct(members.points)
+
+        def jacobians(states: np.ndarray) -> np.ndarray:
+            # With the repeats, so that a search that pads its members compiles this once.
+            found = _face_jacobians(model.equation, states[back], members.points, periodic)
+            return np.asarray(found)[first]
+
+    lengths = np.where(own.whole, len(times), np.searchsorted(times, 1, "right"))
+    unit = unit_points(own.points, bend, logarithmic)[0]
+    return Runs(own.states, times, unit, periodic, jacobians, lengths), back
