@@ -126,7 +126,9 @@ def generate(seed):
     quantities, law = Quantities(rng), LAWS[seed % len(LAWS)]
     equation, ranges, conserved, speed = _law(law, quantities)
     ends = rng.choice(["open", "periodic", "inflow", *["walls"] * (len(ranges) > 1)])
-    shapes = ["plateau", "bump", "wave"] if ends == "periodic" else ["jump", "jump", "plateau", "bump"]
+    shapes = (
+        ["plateau", "bump", "wave"] if ends == "periodic" else ["jump", "jump", "plateau", "bump"]
+    )
     shape = rng.choice(shapes)
     primitive = _initial(shape, ranges, quantities)
     boundaries = jaxrom.Wall() if ends == "walls" else None

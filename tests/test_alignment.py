@@ -9,7 +9,7 @@ import jaxrom
 from benchmarks import user_models
 from jaxrom import problems
 from jaxrom.spaces.maps import resample
-from jaxrom.spaces.weights import SCHEMES, Weights
+from jaxrom.spaces.weights import SCHEMES, Interpolant
 from tests.helpers import assert_near, error, variation
 
 
@@ -20,7 +20,9 @@ def test_weights_interpolate(seed, count, size):
         np.random.default_rng(seed).permuted(np.tile(np.arange(count), (size, 1)), axis=1).T * 1e6
     )
     for scheme in SCHEMES:
-        weights = jax.jit(lambda w, x: jax.vmap(w)(x))(Weights.fit(points, scheme, 0.3), points)
+        weights = jax.jit(lambda w, x: jax.vmap(w)(x))(
+            Interpolant(scheme, 0.3).weights(points), points
+        )
         assert_near(weights, np.eye(count), 1e-7)
 
 
@@ -34,7 +36,7 @@ def test_weights_interpolate(seed, count, size):
 )
 def test_weights_are_exact_for_their_own_functions(scheme, function):
     points = np.array([[a, b] for a in (0, 1, 3) for b in (1, 2, 4)], float)
-    weights = Weights.fit(points, scheme)(jnp.array([1.7, 3.1]))
+    weights = Interpolant(scheme).weights(points)(jnp.array([1.7, 3.1]))
     assert weights @ function(*points.T) == pytest.approx(function(1.7, 3.1))
 
 
@@ -62,10 +64,14 @@ def test_periodic_resampling_is_continuous_where_it_wraps(dtype, count):
     assert_near(found[:, 0], np.interp(x, np.arange(count), values, period=count), 0.01)
 
 
+@pytest.fixture(scope="module")
+def maps(tube, tube_dictionary):
+    return jaxrom.align(tube_dictionary, tube.grid, frames=4).maps
+
+
 @given(seed=st.integers(0, 999))
-def test_maps_are_monotone_for_any_coefficients(trained, seed):
+def test_maps_are_monotone_for_any_coefficients(maps, seed):
     q = 30 * np.random.default_rng(seed).normal(size=6)
-    maps = trained.space.maps
     knots = maps.knots[seed % len(maps.knots), 0]
     cells = jnp.arange(maps.shape[0])
     locate = jax.jit(lambda q, knots: jax.vmap(maps.pull_back(q, knots, cells))(knots)[0])

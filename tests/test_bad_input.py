@@ -28,6 +28,7 @@ def custom(**changes):
 
 MISTAKES = {
     "lower first": lambda m, d: model(parameters={"a": (1, 0)}),
+    "must be above zero": lambda m, d: model(parameters={"a": jaxrom.Log(-3, 1)}),
     "map names": lambda m, d: model(parameters=(0, 1)),
     "jaxrom.Equation": lambda m, d: model(equation=lambda u, mu: u),
     "initial must return 1": lambda m, d: model(initial=lambda x, mu: [1.0, 2.0]),

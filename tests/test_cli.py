@@ -72,8 +72,8 @@ def test_mistakes_get_a_message_and_exit_code_2(run, line, message, tmp_path):
 
 
 def test_demo(run, tmp_path):
-    errors = run("demo --cells 200")["error at mu = 0.5"]
-    assert errors["jaxrom"] < errors["the paper's method"] / 10
+    found = run("demo --cells 100")
+    assert found["rom"]["median_error"] < found["plain interpolation"]["median_error"] / 10
     assert (tmp_path / "jaxrom-demo.png").stat().st_size > 10_000
 
 

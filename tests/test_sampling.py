@@ -4,7 +4,7 @@ import pytest
 
 import jaxrom
 from jaxrom import Rom, problems
-from jaxrom.rom.rom import sample_cells
+from jaxrom.rom.sample_points import sample_cells
 from tests.helpers import METHODS, assert_near, central, error, name
 
 
@@ -40,7 +40,7 @@ def test_span_is_refused_for_an_aligned_space(flow):
 
 def test_sampled_indicator_tracks_the_whole_one_on_other_rows(flow):
     rom = jaxrom.hyper_reduce(Rom(*flow, window="all", linearise=True), tolerance=0.2)
-    assert not set(np.ravel(rom.rows.cells)) & set(np.ravel(rom.check_rows.cells))
+    assert not set(np.ravel(rom.fit.rows.cells)) & set(np.ravel(rom.indicator.rows.cells))
     assert 0.5 < rom.solve(0.7).indicator / rom.full_indicator(0.7) < 2
     assert np.any(sample_cells(rom, 0.45)[1] != sample_cells(rom, 0.75)[1])
 

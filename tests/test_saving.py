@@ -1,4 +1,6 @@
+import dataclasses
 import json
+import re
 import zipfile
 
 import numpy as np
@@ -6,6 +8,8 @@ import pytest
 
 import jaxrom
 from benchmarks import user_models
+from jaxrom.files.migrations import VERSION
+from jaxrom.files.schema import SCHEMA
 from tests.helpers import ROOT, assert_near, finish, start_python
 
 FIXTURE = ROOT / "tests" / "data" / "version-1.jaxrom"
@@ -27,6 +31,46 @@ def test_version_1_still_opens():
     assert jaxrom.relative_error(solution.state, rom.model.solve(0.5).state) < 0.01
     assert solution.ok and solution.indicator > 0 and solution.error_estimate > 0
     assert_near(rom.solve(0.6).state, rom.model.solve(0.6).state, 1e-12)
+
+
+VERSION_1 = sorted((ROOT / "tests" / "data" / "version-1").glob("*.jaxrom"))
+
+
+@pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
+def test_version_1_files_give_the_answers_that_they_gave(path, tmp_path):
+    """The files and their answers were written by commit b9965e4. Never write them again."""
+    with np.load(path.with_name("answers.npz")) as stored:
+        then = {key.split("/")[1]: stored[key] for key in stored if key.startswith(f"{path.stem}/")}
+    jaxrom.load(path).save(tmp_path / "again")
+    rom = jaxrom.load(tmp_path / "again")
+    assert np.array_equal(rom.members, then.pop("members"))
+    times = None if rom.steady else [0.37 * rom.final_time]
+    now = [rom.solve(mu, times=times) for mu in then.pop("mu")]
+    for name, wanted in then.items():
+        found = np.array([getattr(solution, name) for solution in now])
+        np.testing.assert_allclose(
+            found, wanted, rtol=0, atol=1e-6 * np.abs(wanted).max(), err_msg=name
+        )
+
+
+@pytest.mark.quick
+def test_the_version_1_files_hold_all_22_types():
+    texts = (zipfile.ZipFile(path).read("description.json").decode() for path in VERSION_1)
+    assert len(set(re.findall(r'"type": "(\w+)"', "".join(texts)))) == 22
+
+
+@pytest.mark.quick
+def test_the_schema_holds_every_attribute_and_is_the_one_in_the_manual():
+    rows = re.findall(
+        r"^\| `(\w+)` \|(.*)\|$",
+        (ROOT / "docs" / "file-format.md").read_text().split("## Records")[1],
+        re.MULTILINE,
+    )
+    written = {name: set(re.findall(r"`(\w+)`", text)) for name, text in rows}
+    assert set(written) == set(SCHEMA)
+    for name, (kind, keys) in SCHEMA.items():
+        assert set(keys.values()) == {field.name for field in dataclasses.fields(kind)}
+        assert set(keys) == written[name], name
 
 
 def test_every_kind_of_part_survives(burgers, burgers_dictionary, tmp_path):
@@ -66,7 +110,10 @@ def test_damaged_and_newer_files(tmp_path):
     with pytest.raises(ValueError, match="checksum"):
         jaxrom.load(path)
     rewritten(
-        path, lambda e, d: json.dumps(json.loads(d) | {"version": 2}) if e.endswith("json") else d
+        path,
+        lambda e, d: (
+            json.dumps(json.loads(d) | {"version": VERSION + 1}) if e.endswith("json") else d
+        ),
     )
     with pytest.raises(ValueError, match="Upgrade"):
         jaxrom.load(path)

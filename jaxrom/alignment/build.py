@@ -63,7 +63,9 @@ def moving_slabs(
             for number, (layout, (first, ways)) in enumerate(zip(layouts, opening, strict=True)):
                 ways.append(way)
                 if index in layout.ends:
-                    paths[number].append(slab(first, frame, functools.reduce(joined, ways), layout.knots))
+                    paths[number].append(
+                        slab(first, frame, functools.reduce(joined, ways), layout.knots)
+                    )
                     opening[number] = frame, []
         before = frame
     if len(times) == 1:  # A steady flow, or final states alone: a slab in which nothing moves.
@@ -80,5 +82,5 @@ def fixed_slabs(runs: Runs, instants: np.ndarray, knots: int) -> np.ndarray:
         profiles, _ = runs.waves(np.full(runs.members, instant), np.arange(runs.members))
         table = np.concatenate([profiles.positions[:, None], profiles.values], axis=1)
         ends.append(at_nodes(table.swapaxes(1, 2), nodes_of(profiles.positions, x[None])))
-    pairs = list(itertools.pairwise(ends)) or [ends * 2]
+    pairs = list(itertools.pairwise(ends)) or [(ends[0], ends[0])]
     return np.array(pairs).transpose(0, 2, 1, 4, 3)

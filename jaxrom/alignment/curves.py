@@ -18,7 +18,10 @@ def at_nodes(
     turns = 0 if period is None else np.floor(nodes / last)
     nodes = nodes - last * turns
     low = np.clip(nodes.astype(int), 0, last - 1)
-    rows, index = table.reshape(-1, table.shape[2]), low + (last + 1) * np.arange(count).reshape(column)
+    rows, index = (
+        table.reshape(-1, table.shape[2]),
+        low + (last + 1) * np.arange(count).reshape(column),
+    )
     left = rows.take(index, axis=0)
     found = left + (nodes - low)[..., None] * (rows.take(index + 1, axis=0) - left)
     return found if period is None else found + turns[..., None] * period.reshape(*column, -1)  # type: ignore[index]

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 from scipy import ndimage
 
+from jaxrom.alignment.member_graph import spanning_links
 from jaxrom.core.arrays import real
 from jaxrom.core.parallel import in_threads
 from jaxrom.spaces.field_maps import along_axes, hats, interpolate
-from jaxrom.alignment.member_graph import spanning_links
 
 _MOST_PIXELS = 128**2
 _PIXELS_PER_NODE = 4

@@ -60,7 +60,9 @@ def frames(
     """
     turns = np.zeros(runs.members) if runs.periodic else None
     for row in times:
-        present = (row <= runs.ends * (1 + 1e-9)) | (row - runs.ends == np.min((row - runs.ends)[runs.active | ~runs.active.any()]))
+        present = (row <= runs.ends * (1 + 1e-9)) | (
+            row - runs.ends == np.min((row - runs.ends)[runs.active | ~runs.active.any()])
+        )
         place = np.interp(np.minimum(row, runs.ends), runs.times, np.arange(len(runs.times)))
         earlier = np.floor(place + 1e-9).astype(int)
         gone = np.where(present & (place - earlier > 1e-9), place - earlier, 0)
@@ -100,7 +102,9 @@ class Passage(NamedTuple):
         """On through the next passage, which starts at the frame where this one ends."""
         first, second = self, following
         if periodic:
-            turns = PIECES * (np.floor((self.later[0] - following.earlier[0]) / PIECES) + np.arange(2))
+            turns = PIECES * (
+                np.floor((self.later[0] - following.earlier[0]) / PIECES) + np.arange(2)
+            )
             second = Passage(*((side + turns[:, None]).ravel() for side in following))
         # A wave that is born in one passage has many points in one frame and few in the other.
         middle = np.union1d(first.later, second.earlier.clip(first.later[0], first.later[-1]))

@@ -98,12 +98,16 @@ def matched_nodes(
     bins, nodes = np.arange(len(template) + 1), np.arange(curves.shape[1])
     wanted = np.linspace(0, len(template), pieces + 1)
     found = np.empty((len(curves), pieces + 1))
-    for row, (curve, edge, at_edge, weight) in enumerate(zip(curves, edges, at_edges, weights, strict=True)):
+    for row, (curve, edge, at_edge, weight) in enumerate(
+        zip(curves, edges, at_edges, weights, strict=True)
+    ):
         inside = np.clip(np.searchsorted(edge, nodes, "right") - 1, 0, len(template) - 1)
         whole = np.einsum("bc,bc->b", np.diff(at_edge, axis=0), weight)
         gone = np.einsum("nc,nc->n", curve - at_edge[inside], weight[inside])
         place = inside + np.clip(gone / np.where(whole > 0, whole, 1)[inside], 0, 1)
         after = np.searchsorted(nodes, edge)
-        found[row] = np.interp(wanted, np.insert(place, after, bins), np.insert(nodes * 1.0, after, edge))
+        found[row] = np.interp(
+            wanted, np.insert(place, after, bins), np.insert(nodes * 1.0, after, edge)
+        )
     found[:, 0], found[:, -1] = 0, nodes[-1]
     return found

@@ -15,6 +15,7 @@ _HARMONICS = 16  # The same for a periodic grid.
 # Neighbours' rates are tried up to three times apart, in steps of 0.2%.
 _LOG_RATIOS = np.linspace(-1.1, 1.1, 1101)
 _COMPARED = (np.arange(64) + 0.5) / 64  # Shares of the run at which a ratio is judged.
+_TIMES = 2 * np.linspace(0, 1, 80) ** 1.5  # Histories are compared at the instants nearest these.
 _SLOWEST = 1e-4  # Of the slowest member that has waves.
 
 
@@ -51,7 +52,7 @@ def _stages(runs: Runs, instant: int) -> Float[np.ndarray, "members features"]:
 
 
 def _mismatch(times: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The mean distance between two histories, for each ratio of the second's rate to the first's."""
+    """The mean distance between two histories, for each ratio of the second's rate."""
     # The distance has a crease where the stages agree. Its square is smooth across it.
     squares = RectBivariateSpline(times, times, cdist(first, second, "cityblock") ** 2)
     half = np.exp(_LOG_RATIOS / 2)[:, None]
@@ -70,12 +71,13 @@ def find_rates(runs: Runs) -> Rates | None:
     """Stretch each member's history to match its neighbour's. None if there are no histories."""
     links = [link for link in runs.links if runs.active[link[1]]]
     shared = int(np.searchsorted(runs.times, runs.ends[runs.active].min(initial=np.inf), "right"))
-    if not links or shared < 4 or runs.times[0] != 0:
+    instants = np.unique(np.abs(runs.times[:shared, None] - _TIMES).argmin(axis=0))
+    if not links or len(instants) < 4 or runs.times[0] != 0:
         return None
-    stages = np.stack([_stages(runs, instant) for instant in range(shared)], axis=1)
+    stages = np.stack([_stages(runs, instant) for instant in instants], axis=1)
     logs, before, after = np.zeros(runs.members), 0.0, 0.0
     for parent, child in links:
-        costs = _mismatch(runs.times[:shared], stages[parent], stages[child])
+        costs = _mismatch(runs.times[instants], stages[parent], stages[child])
         logs[child] = logs[parent] + _LOG_RATIOS[costs.argmin()]
         before, after = before + costs[len(costs) // 2], after + costs.min()
     logs -= logs[runs.active].min()

@@ -34,10 +34,15 @@ def slab(
     points = even = np.linspace(0, len(way.earlier) - 1, knots)
     for _ in range(_PLACEMENT_ROUNDS):
         need = np.cbrt(_bends(paths, points))
-        need = need / max(need.sum(), np.finfo(float).tiny) + _EVEN_SHARE * np.diff(points) / even[-1]
+        need = (
+            need / max(need.sum(), np.finfo(float).tiny) + _EVEN_SHARE * np.diff(points) / even[-1]
+        )
         # Half steps damp the swing between intervals that looked straight and then did not.
         total = np.cumsum(np.r_[0, need + need.mean()])
         points = np.interp(even, total * (even[-1] / total[-1]), points)
     index = np.arange(len(way.earlier))
-    ends = [frame.at(np.interp(points, index, side)) for frame, side in zip((earlier, later), way, strict=True)]
+    ends = [
+        frame.at(np.interp(points, index, side))
+        for frame, side in zip((earlier, later), way, strict=True)
+    ]
     return np.stack(ends, axis=1).swapaxes(2, 3)

@@ -34,7 +34,9 @@ def _bases(unit: np.ndarray) -> list[np.ndarray]:
     return up_to(_DEGREES) or up_to((1,))
 
 
-def _along(x: np.ndarray, path: np.ndarray, values: np.ndarray, period: float, gain: float) -> np.ndarray:
+def _along(
+    x: np.ndarray, path: np.ndarray, values: np.ndarray, period: float, gain: float
+) -> np.ndarray:
     """Values of a path at other positions. Round a ring, they rise by `gain` per `period`."""
     turns = np.floor((x - path[0]) / period) if period else 0
     return np.interp(x - period * turns, path, values) + gain * turns
@@ -71,7 +73,12 @@ def smoothed(
             low, high = fits[index : index + 2] @ x[:, inside]
             terms[:, inside] = low + (place[inside] - index) * (high - low)
         wanted = basis @ terms
-        moves = np.array([_along(*pair, points, period, points[-1]) for pair in zip(wanted, x, strict=True)]) - points
+        moves = (
+            np.array(
+                [_along(*pair, points, period, points[-1]) for pair in zip(wanted, x, strict=True)]
+            )
+            - points
+        )
         squares = np.maximum.reduceat(np.mean(pull_at * moves**2, axis=0), stations[:-1])
         squares = blurred(ndimage.maximum_filter1d(squares, 2 * _STATIONS_PER_BIN - 1, mode=mode))
         share = 1 / (1 + (squares / (_LARGEST_SLIDE * per_bin) ** 2) ** 2)
@@ -79,5 +86,7 @@ def smoothed(
     found = np.empty_like(paths)
     found[..., 0] = slid
     for member, field in np.ndindex(len(paths), paths.shape[2] - 1):
-        found[member, :, 1 + field] = _along(slid[member], x[member], paths[member, :, 1 + field], period, 0)
+        found[member, :, 1 + field] = _along(
+            slid[member], x[member], paths[member, :, 1 + field], period, 0
+        )
     return found

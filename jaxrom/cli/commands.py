@@ -19,8 +19,8 @@ from jaxrom.cli.inputs import (
 )
 from jaxrom.core.status import Status
 from jaxrom.files.archive import read_archive, summary
-from jaxrom.files.schema import decode
 from jaxrom.files.results import write_npz, write_solution
+from jaxrom.files.schema import decode
 from jaxrom.files.tables import write_columns
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.rom.report import Report
@@ -37,6 +37,8 @@ def _report(report: Report | None) -> dict[str, Any]:
     return {
         "choice": report.choice,
         "expected_error": report.expected_error,
+        "worst_error": report.worst_error,
+        "worst_point": report.worst_point,
         "stopped": report.stopped,
         "leave_one_out": dict(report.trials),
     }
@@ -114,14 +116,19 @@ def sweep(options: Namespace) -> dict[str, Any]:
             }
         return _statistics(solver, solution) if as_table else {"states": solution.state}
 
-    result = run_sweep(solver, points, output, checkpoint=options.checkpoint)
+    result = run_sweep(
+        solver, points, output, tolerance=options.tolerance, checkpoint=options.checkpoint
+    )
     columns = dict(zip(solver.parameters.names, points.T, strict=True))
     found = {"status": [Status(code).name for code in result.status]} | result.outputs
     if result.error_estimate is not None:
         found["error_estimate"] = result.error_estimate
+    if options.tolerance is not None:
+        found["from_full_model"] = np.asarray(result.from_full_model, int)
     columns |= {name + "_" * (name in columns): values for name, values in found.items()}
     (write_columns if as_table else write_npz)(options.output, columns)
     counts = {"points": len(points), "failed": np.sum(~result.ok), "file": options.output}
+    counts |= {"from_full_model": np.sum(found["from_full_model"])} if options.tolerance else {}
     return {"ok": result.ok.all(), "status": result.message} | counts
 
 

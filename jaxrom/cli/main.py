@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_points(train, "--members", "the members").add_argument(
         "--tolerance", type=float, help="let the greedy search reach this error (default 1e-3)"
     )
-    train.add_argument("--max-members", type=int, default=20)
+    train.add_argument("--max-members", type=int, help="default: 10 per parameter, and at least 20")
     train.add_argument("-o", "--output", required=True, help="the file to save the ROM in")
 
     either = f"a saved ROM; or, for the full model, {models}"
@@ -74,6 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     sweep = verb(commands.sweep, either)
     _add_points(sweep, "--mu", "the points")
     sweep.add_argument("--probes", nargs="+", metavar="CELL", help="cell indices: 700, or 10,20")
+    sweep.add_argument(
+        "--tolerance", type=float, help="run the full model where the ROM may miss this"
+    )
     sweep.add_argument("-o", "--output", required=True, help="a .csv or .npz file")
     for resumable in (train, sweep):
         resumable.add_argument("--checkpoint", help="a folder from which a second run resumes")

@@ -3,7 +3,9 @@
 import contextlib
 import hashlib
 import os
+import re
 import uuid
+import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -31,6 +33,11 @@ def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def calls_python(program: str) -> bool:
+    """Whether a lowered program holds a callback, whose code is no part of its text."""
+    return re.search(r"custom_call @\w*python\w*callback", program) is not None
+
+
 class Checkpoints:
     """One file per chunk, named by a hash of the program, its arrays and the chunk's points.
 
@@ -40,6 +47,13 @@ class Checkpoints:
     def __init__(self, folder: str | os.PathLike, program: str, arrays: Sequence[Any]) -> None:
         self._folder = Path(folder)
         self._folder.mkdir(parents=True, exist_ok=True)
+        if calls_python(program):
+            warnings.warn(
+                "This job calls back into Python, and a checkpoint cannot tell whether that code "
+                "has changed, so it will not resume. Write it with jax.numpy to let it.",
+                stacklevel=2,
+            )
+            program += uuid.uuid4().hex
         self._job = hashlib.sha256(program.encode())
         for array in arrays:
             if array is not None:

@@ -1,12 +1,15 @@
-"""Build a module from its fields, for classes whose constructors take a user's arguments."""
+"""Helpers for Equinox: modules built from their fields, and programs that compile quickly."""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 
-Module = TypeVar("Module")
+if TYPE_CHECKING:
+    from _typeshed import DataclassInstance
+
+Module = TypeVar("Module", bound="DataclassInstance")
 
 
 def from_fields(kind: type[Module], **fields: Any) -> Module:
@@ -27,4 +30,5 @@ def replace(module: Module, **changes: Any) -> Module:
 
 def quick_jit(function: Callable) -> Callable:
     """`equinox.filter_jit` for a small program that runs too few times to repay optimising."""
-    return eqx.filter_jit(function, compiler_options={"xla_backend_optimization_level": int(__import__("os").environ.get("O", 0))})
+    options: dict = {"compiler_options": {"xla_backend_optimization_level": 0}}
+    return eqx.filter_jit(function, **options)

@@ -77,6 +77,8 @@ def _from_1(data: Any, arrays: Arrays) -> Any:
             record["logarithmic"] = [False] * len(record["names"])
         case "warped_dictionary":
             record["totals"] = record.pop("balance")
+        case "report":
+            record |= {"worst_error": None, "worst_point": None}
         case "totals":
             record["form"] = record.pop("totals")
     return record

@@ -19,7 +19,7 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
-from jaxrom.rom.estimate import ErrorModel
+from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, Support
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import ConservationDefect, SampledResidual, WholeResidual
 from jaxrom.rom.report import GreedyStep, Report
@@ -84,8 +84,14 @@ SCHEMA = {
     "whole_residual": _record(WholeResidual),
     "sampled_residual": _record(SampledResidual, "rows"),
     "conservation_defect": _record(ConservationDefect, "volumes"),
+    "calibrated_estimate": _record(
+        CalibratedEstimate, "by_defect support instants factors floors slopes"
+    ),
+    "support": _record(Support, "weights gap axes reach unchecked"),
     "error_model": _record(ErrorModel, "slope levels floor weights"),
-    "report": _record(Report, "choice expected_error trials history stopped"),
+    "report": _record(
+        Report, "choice expected_error trials history stopped worst_error worst_point"
+    ),
     "greedy_step": _record(GreedyStep, "member worst"),
     "tabulated": _record(Tabulated, "parameters grid fields shape times"),
     "grid": _record(Grid, "edges periodic"),
@@ -108,7 +114,9 @@ def encode(value: Any, path: str, arrays: dict[str, np.ndarray]) -> Any:
     if (name := _NAMES.get(type(value))) is None:
         raise TypeError(f"{path} is a {type(value).__name__}, which the file format cannot hold.")
     keys = SCHEMA[name].keys.items()
-    return {"type": name} | {key: encode(getattr(value, own), f"{path}.{key}", arrays) for key, own in keys}
+    return {"type": name} | {
+        key: encode(getattr(value, own), f"{path}.{key}", arrays) for key, own in keys
+    }
 
 
 def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:

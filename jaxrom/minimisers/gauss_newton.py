@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import dot
 from jaxrom.core.linalg import factorise
 
-_PULL = 1e-2  # A unit change of y must lower the norm by half a per cent.
+_PULL = 0.03  # A unit change of y must lower the norm by 1.5%.
 
 
 def fixed_step_fit(
@@ -41,7 +41,11 @@ def fixed_step_fit(
         moved = y - solve(dot(weighted, rows) + _PULL * (y - start))
         ceiling = jnp.where(first, typical, ceiling)
         sound = (typical <= ceiling) & jnp.all(jnp.isfinite(moved))
-        return (jnp.where(sound, moved, (y + before) / 2), jnp.where(sound, y, before), ceiling), None
+        return (
+            jnp.where(sound, moved, (y + before) / 2),
+            jnp.where(sound, y, before),
+            ceiling,
+        ), None
 
     carry = (start, start, jnp.zeros((), start.dtype))
     return jax.lax.scan(step, carry, jnp.arange(steps) == 0)[0][0]

@@ -32,6 +32,18 @@ def _running(values: Values, y: Knots) -> Values:
     return dot(pieces, jnp.asarray(halves, pieces.dtype))
 
 
+def centring_matrix(knots: int, periodic: bool) -> Float[np.ndarray, "knots+2 knots+2"]:
+    """The matrix that takes the common constant out of a defect's rows.
+
+    A ring has no ends, and those two rows become the change in its total.
+    """
+    matrix = np.eye(knots + 2)
+    if periodic:
+        matrix[-2:, -2:] = [[0.5, -0.5], [-0.5, 0.5]]
+    matrix[:knots, : knots if periodic else None] -= 1 / knots
+    return matrix
+
+
 class Balance:
     """A scheme's conservation law at one parameter. Knots are in cells.
 
@@ -60,7 +72,9 @@ class Balance:
         index = jnp.clip(jnp.floor(knots).astype(jnp.int32), 0, cells - 1)
         before, share = take(table, index), knots - index.astype(knots.dtype)
         found = before + jnp.broadcast_to(share, before.shape) * (take(table, index + 1) - before)
-        return found + jnp.tensordot(table[..., -1], turns, 0) if adds_up and self.periodic else found
+        return (
+            found + jnp.tensordot(table[..., -1], turns, 0) if adds_up and self.periodic else found
+        )
 
     def _volume_to(self, knots: Knots) -> Knots:
         if self.volumes is None:
@@ -70,10 +84,13 @@ class Balance:
     def _through_end(self, w: Values, flux: Values, t: Array, side: int) -> Values:
         """What crosses one end of the grid, given the states and their fluxes at the knots."""
         scheme = self.scheme
-        assert (sides := scheme.sides[0]) is not None
+        sides = scheme.sides[0]
+        assert sides is not None
         inside, found = w[..., -side], flux[..., -side]
         if isinstance(sides[side], Wall):  # Nothing crosses it, and it pushes back.
-            found *= (jnp.arange(len(w)) == scheme.equation.normal_momentum(0))[:, None].astype(w.dtype)
+            found *= jnp.asarray(np.arange(len(w)) == scheme.equation.normal_momentum(0))[
+                :, None
+            ].astype(w.dtype)
         elif isinstance(sides[side], Prescribed):
 
             def ghost(w: Array, t: Array) -> Array:
@@ -110,17 +127,6 @@ class Balance:
     def _with_ends(rows: Values) -> Values:
         return jnp.concatenate([rows, rows[..., :1], rows[..., -1:]], axis=-1)
 
-    def centring(self, knots: int) -> Float[np.ndarray, "knots+2 knots+2"]:
-        """The matrix that takes the common constant out of a defect's rows.
-
-        A ring has no ends, and those two rows become the change in its total.
-        """
-        matrix = np.eye(knots + 2)
-        if self.periodic:
-            matrix[-2:, -2:] = [[0.5, -0.5], [-0.5, 0.5]]
-        matrix[:knots, : knots if self.periodic else None] -= 1 / knots
-        return matrix
-
     def steady(self, knots: Float[Array, " knots"], w: Values) -> Values:
         """The defect of a steady flow, per unit time."""
         return self._flows(knots[None], w[:, None], jnp.zeros(1, w.dtype))
@@ -145,7 +151,9 @@ class Balance:
         flows = jnp.diff(times)[None] * mean(flows.reshape(*w.shape[:3], -1))
         swept = mean(w) * (y[:, 1] - y[:, 0])[None]
         # Open ends stand still, whatever the blend's knots do.
-        swept = self._with_ends(swept) if self.periodic else jnp.pad(swept, ((0, 0), (0, 0), (0, 2)))
+        swept = (
+            self._with_ends(swept) if self.periodic else jnp.pad(swept, ((0, 0), (0, 0), (0, 2)))
+        )
         first = held[:, :1, 0] - self._read(initial, knots[:1, 0], True)
         later = self._with_ends(held[:, :, 1] - held[:, :, 0]) + flows - swept
         return jnp.concatenate([self._with_ends(first), later], axis=1)

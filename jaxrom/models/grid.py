@@ -12,6 +12,19 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_count, require_memory
 
+_WIDTH_TOLERANCE = 0.02  # Round-off may change a cell's width by this share, and no more.
+
+
+def require_resolved(edges: np.ndarray, dtype: Any) -> None:
+    """Refuse cells that this floating type cannot hold, as happens far from the origin."""
+    widths, kept = np.diff(edges), np.diff(edges.astype(dtype).astype(float))
+    if np.any(np.abs(kept - widths) > _WIDTH_TOLERANCE * widths):
+        raise ValueError(
+            f"{np.dtype(dtype)} cannot hold cells of width {widths.min():.3g} at "
+            f"{np.abs(edges).max():.3g} from the origin. Move the origin into the grid, or stay in "
+            'float64 with jax.config.update("jax_enable_x64", True).'
+        )
+
 
 class Grid(eqx.Module):
     """A Cartesian grid, from the cell edges along each axis: `Grid(x_edges, y_edges)`.
@@ -33,6 +46,8 @@ class Grid(eqx.Module):
                 "For an even grid use Grid.uniform(cells, (lower, upper))."
             )
         self.edges = tuple(real(x) for x in axes)
+        for given, kept in zip(axes, self.edges, strict=True):
+            require_resolved(given, kept.dtype)
         self.periodic = tuple(bool(flag) for flag in np.broadcast_to(periodic, len(axes)))
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxrom.core.arrays import blocked_scan, take
 from jaxrom.core.status import Status, first_failure, flag
 from jaxrom.models.solver import AbstractSolver, Solution
 
+Steps = TypeVar("Steps", Array, np.ndarray)
 # Gives the state at flat cell indices of any shape: (*index) -> (fields, *index).
 Reader = Callable[[Array], Array]
 
@@ -59,9 +60,9 @@ class AbstractModel(AbstractSolver):
         """The quantities that must stay above zero, for a state at any set of cells."""
         return None
 
-    def shares_of_run(self, steps: np.ndarray) -> np.ndarray:
+    def shares_of_run(self, steps: Steps) -> Steps:
         """The times after some steps, with 1 for the final time."""
-        return steps / self.steps if self.steps else np.ones(len(steps))
+        return steps / self.steps if self.steps else steps + 1.0
 
     def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
         """Whether they do."""

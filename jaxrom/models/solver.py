@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import is_concrete
-from jaxrom.core.checks import require_memory
+from jaxrom.core.checks import require_choice, require_memory
 from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
 from jaxrom.models.grid import Grid
 from jaxrom.models.parameters import Parameters
@@ -25,8 +25,11 @@ class Solution(HasStatus):
         states: the states at `times`, if any were asked for.
         times: the instants of `states`, each rounded to the nearest time step.
         coefficients: a ROM's weights at the final time.
-        indicator: a ROM's scaled L1 residual, summed over the run with the initial mismatch.
-        error_estimate: the relative L1 error to expect, for a ROM from `train`.
+        indicator: a ROM's scaled L1 residual over the run, with the initial mismatch.
+        error_estimate: for a ROM from `train`, the relative L1 error of the first field, on the
+            high side. With `times`, it is the largest at those times.
+        field_estimates: the same for every field.
+        fields: the names of the fields.
     """
 
     state: Float[Array, "fields *cells"]
@@ -36,6 +39,8 @@ class Solution(HasStatus):
     coefficients: Float[Array, "*groups k"] | None = None
     indicator: Float[Array, ""] | None = None
     error_estimate: Float[Array, ""] | None = None
+    field_estimates: Float[Array, " fields"] | None = None
+    fields: tuple[str, ...] = eqx.field(static=True, default=())
 
 
 class AbstractSolver(eqx.Module):
@@ -167,15 +172,29 @@ def _solve(solver: AbstractSolver, mu: Array, times: Array | None, cells: Array 
         checked(found.coefficients),
         checked(found.indicator),
         checked(found.error_estimate),
+        checked(found.field_estimates),
+        solver.fields,
     )
 
 
-def relative_error(state: Any, truth: Any) -> Float[Array, ""]:
-    """The relative L1 error of the first field, for two solutions or states (fields, *cells)."""
+def relative_error(state: Any, truth: Any, field: str | int = 0) -> Float[Array, ""]:
+    """The relative L1 error of one field, for two solutions or states (fields, *cells).
+
+    `field` is its index, or its name if one of the two is a `Solution`.
+    """
+    if isinstance(field, str):
+        if not (
+            names := [x.fields for x in (state, truth) if isinstance(x, Solution) and x.fields]
+        ):
+            raise ValueError(f"Arrays have no field names; give the index of {field!r} instead.")
+        require_choice("field", field, names[0])
+        field = names[0].index(field)
     state, truth = (jnp.asarray(x.state if isinstance(x, Solution) else x) for x in (state, truth))
     if state.shape != truth.shape or state.ndim < 2:
         raise ValueError(
             "relative_error takes two solutions, or two whole states (fields, *cells), on one "
             f"grid; got shapes {state.shape} and {truth.shape}."
         )
-    return jnp.sum(jnp.abs(state[0] - truth[0])) / jnp.sum(jnp.abs(truth[0]))
+    if not -len(state) <= field < len(state):
+        raise ValueError(f"field must be below {len(state)}, the number of fields; got {field}.")
+    return jnp.sum(jnp.abs(state[field] - truth[field])) / jnp.sum(jnp.abs(truth[field]))

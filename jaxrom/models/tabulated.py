@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.models.grid import Grid
-from jaxrom.models.model import AbstractModel
+from jaxrom.models.model import AbstractModel, Steps
 from jaxrom.models.parameters import Parameters
 
 
@@ -40,9 +40,12 @@ class Tabulated(AbstractModel):
     def step_of(self, time: Any) -> Array:
         return jnp.interp(time, *self._table()[::-1])
 
-    def shares_of_run(self, steps: np.ndarray) -> np.ndarray:
+    def shares_of_run(self, steps: Steps) -> Steps:
         times = np.array(self.times) - min(self.times[0], 0)
-        return times[steps] / times[-1] if self.steps else np.ones(len(steps))
+        interp = np.interp if isinstance(steps, np.ndarray) else jnp.interp
+        return (
+            interp(steps, np.arange(len(times)), times / times[-1]) if self.steps else steps + 1.0
+        )
 
     def _covers(self, times: Any) -> Any:
         slack = 1e-6 * (self.times[-1] - self.times[0])

@@ -3,20 +3,22 @@
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import dot, epsilon
+from jaxrom.core.arrays import dot, epsilon, magnitude
 from jaxrom.minimisers.gauss_newton import fixed_step_fit
-from jaxrom.models.balance import Balance
+from jaxrom.models.balance import Balance, centring_matrix
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.fits import L1_NUDGE, AbstractFit
 from jaxrom.rom.residuals import Trial
 from jaxrom.spaces.moving_frame import Slabs
 
-import os
+_STEPS = 4  # On generated problems, errors stop falling after the third.
+_LAST = 0.1  # The end of the run, over this share of it, counts as much again as the whole.
 _END_WEIGHT = 0.1  # Each end counts as much as this share of the knots.
 _ROUND_OFFS = 30  # In a scaled defect.
 
@@ -29,7 +31,7 @@ class ControlVolumes(eqx.Module):
     Attributes:
         own: the members' own defects: the scheme's diffusion and the error of so coarse a rule.
             A blend has nearly the blend of these, so that is subtracted, and members have none.
-        scales: the integral of the size of each member's fields.
+        scales: how much each member's fields vary, times the length of the grid.
         even: whether all cells have one size.
     """
 
@@ -56,32 +58,64 @@ class ControlVolumes(eqx.Module):
 
         return defect
 
-    def misplaced(self, model: AbstractModel, mu: Array, about: Array) -> Defect:
-        """For q near `about`: the share of each field that is misplaced at each knot and slab.
-
-        Defects are summed along x and then along t, which gives the error that they leave behind.
-        It also cancels the noise of the knots' placing, which only moves mass back and forth.
-        Each slab counts by its length.
-        """
+    def _left_behind(self, model: AbstractModel, mu: Array, about: Array) -> Defect:
+        """For q near `about`: the defects less the members' own, scaled and centred."""
         assert isinstance(model, FiniteVolume)
         raw, knots = self.raw_defect(model, mu), self.own.shape[-1] - 2
-        along_x = Balance(model.scheme, mu, True).centring(knots)
-        along_x[:, knots:] *= _END_WEIGHT * knots
-        along_t = jnp.ones((1, 1), about.dtype)
-        if not model.steady:
-            stages = self.slabs.stages / self.slabs.rate(about)
-            reached, one = jnp.diff(jnp.minimum(stages, 1)), along_t[0]
-            counted = jnp.concatenate([one, reached / jnp.diff(stages)])
-            weights = jnp.concatenate([one / len(reached), reached]) * len(counted)
-            along_t = weights[:, None] * jnp.asarray(np.tri(len(counted)), about.dtype) * counted[None]
+        centring = jnp.asarray(centring_matrix(knots, *model.grid.periodic), about.dtype)
         scales = dot(about**2, self.scales) / jnp.sum(about**2)
 
         def rows(q: Array) -> Array:
             own = dot(q, self.own.reshape(len(q), -1)).reshape(self.own.shape[1:])
-            found = (raw(q) - own) / scales[:, None, None]
-            return dot(along_t, dot(found, jnp.asarray(along_x, q.dtype)))
+            return dot((raw(q) - own) / scales[:, None, None], centring)
 
         return rows
+
+    def _until(self, q: Array, time: Array | float) -> tuple[Array, Array]:
+        """The matrix that sums the slabs up to a time, and the weight of each partial sum.
+
+        Each counts by its slab's length, and the end as much again.
+        """
+        one = jnp.ones(1, q.dtype)
+        if self.own.shape[2] == 1:
+            return one[None], one
+        stages = self.slabs.stages / self.slabs.rate(q)
+        time = jnp.maximum(time, epsilon(q) ** 0.5)
+        reached = jnp.diff(jnp.minimum(stages, time))
+        counted = jnp.concatenate([one, reached / jnp.diff(stages)])
+        weights = reached / time + jnp.diff(jnp.clip(stages / time, 1 - _LAST, 1)) / _LAST
+        sums = jnp.asarray(np.tri(len(counted)), q.dtype) * counted[None]
+        return sums, jnp.concatenate([one / len(reached), weights])
+
+    def misplaced(self, model: AbstractModel, mu: Array, about: Array) -> Defect:
+        """For q near `about`: the weighted mass that is misplaced at each knot and slab.
+
+        Defects are summed along x and then along t, which gives the error that they leave behind.
+        It also cancels the noise of the knots' placing, which only moves mass back and forth.
+        """
+        rows, knots = self._left_behind(model, mu, about), self.own.shape[-1] - 2
+        sums, weights = self._until(about, 1.0)
+        along_x = jnp.asarray(np.r_[np.ones(knots), [_END_WEIGHT * knots] * 2], about.dtype)
+        weights = len(weights) * weights[None, :, None] * along_x[None, None]
+        return lambda q: dot(sums[None], rows(q)) * weights
+
+    def variation(
+        self, model: AbstractModel, mu: Array, q: Array, times: Float[Array, " n"]
+    ) -> Float[Array, " n"]:
+        """The total variation of the misplaced mass, up to some shares of the run.
+
+        Its slope along x is the error in the state, so this is of the size of the L1 error.
+        """
+        rows = self._left_behind(model, mu, q)(q)
+        ordered = jnp.concatenate([rows[..., -2:-1], rows[..., :-2], rows[..., -1:]], axis=-1)
+        # A state that has no finite defect is as wrong as can be.
+        slopes = jnp.diff(jnp.where(jnp.isfinite(ordered), ordered, 1))
+
+        def until(time: Array) -> Array:
+            sums, weights = self._until(q, time)
+            return jnp.mean(dot(jnp.sum(magnitude(dot(sums[None], slopes)), axis=-1), weights)) / 2
+
+        return jax.vmap(until)(times)
 
 
 class ConservationFit(AbstractFit):
@@ -95,7 +129,11 @@ class ConservationFit(AbstractFit):
     volumes: ControlVolumes
     usable: Float[Array, " members"]
     width: Float[Array, ""]
-    steps: int = eqx.field(static=True, default=int(os.environ.get("STEPS", 5)))
+    steps: int = eqx.field(static=True, default=_STEPS)
+
+    @property
+    def room(self) -> int:
+        return self.volumes.slabs.paths.size
 
     def nudge(self, trial: Trial) -> float:
         return max(L1_NUDGE, super().nudge(trial))
@@ -114,4 +152,8 @@ class ConservationFit(AbstractFit):
             return start + usable * (y - dot(usable, y) / jnp.sum(usable))
 
         noise, zero = _ROUND_OFFS * epsilon(start), jnp.zeros_like(start)
-        return moved(fixed_step_fit(lambda y: misplaced(moved(y)).ravel(), zero, self.width, noise, self.steps))
+        return moved(
+            fixed_step_fit(
+                lambda y: misplaced(moved(y)).ravel(), zero, self.width, noise, self.steps
+            )
+        )

@@ -1,15 +1,34 @@
 """The error to expect, in the units of the error."""
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import abc
 
-from jaxrom.core.arrays import largest, safe_sqrt
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxrom.core.arrays import dot, largest, magnitude, safe_sqrt
 from jaxrom.spaces.weights import Weights
 
+# The noise of resampling sets in once the waves have moved by this share of a gap between members.
+_NEAR = 1 / 30
 
-class ErrorModel(eqx.Module):
+
+class AbstractEstimator(eqx.Module):
+    """From an indicator, and where a point lies among the members, to a relative L1 error."""
+
+    @abc.abstractmethod
+    def __call__(
+        self, indicator: Float[Array, " times"] | None, mu: Array, times: Float[Array, " times"]
+    ) -> Float[Array, "times fields"]:
+        """The estimate at some shares of the run, for every field or for the first alone."""
+
+
+class ErrorModel(AbstractEstimator):
     """slope * indicator + a level that is measured near each member and vanishes at it.
+
+    It describes the first field at the final time. `regress_error` sets the slope; the rest is
+    used by files of format version 1.
 
     Attributes:
         slope: the regression of the true error on the indicator.
@@ -23,10 +42,84 @@ class ErrorModel(eqx.Module):
     floor: Float[Array, ""]
     weights: Weights
 
-    def __call__(self, indicator: Array | None, mu: Array) -> Float[Array, ""]:
+    def __call__(self, indicator: Array | None, mu: Array, times: Array) -> Array:
         shares = self.weights(mu) ** 2
         shares /= jnp.sum(shares)
         apart = safe_sqrt(1 - largest(shares))  # About the distance to a member, in gaps.
         estimate = jnp.minimum(2.5 * apart, 1) * jnp.sum(shares * self.levels)
-        estimate = jnp.maximum(estimate, jnp.minimum(30 * apart, 1) * self.floor)
-        return estimate if indicator is None else estimate + self.slope * indicator
+        estimate = jnp.maximum(estimate, jnp.minimum(apart / _NEAR, 1) * self.floor)
+        estimate = estimate if indicator is None else estimate + self.slope * indicator
+        return jnp.broadcast_to(estimate, times.shape)[:, None]
+
+
+class Support(eqx.Module):
+    """Which points the members can speak for. Distances are in their unit box.
+
+    Attributes:
+        weights: linear interpolation between the members.
+        gap: the largest distance from a member to its nearest neighbour.
+        axes: the members' principal directions, one per row.
+        reach: along each, the least and the greatest coordinate that counts as explored.
+        unchecked: the parameters along which nothing tells how the solution bends.
+    """
+
+    weights: Weights
+    gap: Float[Array, ""]
+    axes: Float[Array, "d d"]
+    reach: Float[Array, "2 d"]
+    unchecked: Bool[Array, " d"]
+
+    def distances(self, mu: Array) -> Float[Array, " members"]:
+        """From a point to each member."""
+        return safe_sqrt(jnp.sum((self.weights.unit(mu)[None] - self.weights.nodes) ** 2, axis=1))
+
+    def unexplored(self, mu: Array) -> Float[Array, ""]:
+        """How far a point lies from all that the members have tried; zero among them."""
+        unit = self.weights.unit(mu)
+        along = dot(self.axes, unit)
+        off_plane = jnp.sum(magnitude(along - jnp.clip(along, *self.reach)))
+        remote = jnp.maximum(-largest(-self.distances(mu)) - 2 * self.gap, 0)
+        return (
+            off_plane + remote + jnp.sum(jnp.where(self.unchecked, magnitude(unit * (1 - unit)), 0))
+        )
+
+
+def remoteness(distances: Float[Array, " members"]) -> Float[Array, ""]:
+    """The product of the two least distances, as in the error term of linear interpolation."""
+    nearest = jnp.argmin(distances)
+    return distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
+
+
+class CalibratedEstimate(AbstractEstimator):
+    """factor * signal + floor + slope * unexplored distance, for each field.
+
+    The signal is the conservation defect of the answer, or else the point's `remoteness`.
+
+    Attributes:
+        by_defect: which of the two.
+        instants: the shares of the run at which the tables below are given.
+        factors: error over signal, from cross-validation and on the high side.
+        floors: near each member, the error that no defect shows: the shape of fronts within cells.
+        slopes: how much the members differ per unit of distance.
+    """
+
+    by_defect: bool = eqx.field(static=True)
+    support: Support
+    instants: Float[Array, " instants"]
+    factors: Float[Array, "instants fields"]
+    floors: Float[Array, "members instants fields"]
+    slopes: Float[Array, "instants fields"]
+
+    def __call__(self, indicator: Array | None, mu: Array, times: Array) -> Array:
+        distances, shares = self.support.distances(mu), self.support.weights(mu) ** 2
+        floors = dot(shares / jnp.sum(shares), self.floors.reshape(len(shares), -1))
+        tables = jnp.stack([self.factors, floors.reshape(self.factors.shape), self.slopes])
+        unit = jnp.eye(len(self.instants), dtype=times.dtype)
+        hats = jax.vmap(lambda row: jnp.interp(times, self.instants, row), out_axes=1)(unit)
+        factors, floors, slopes = dot(hats[None], tables)
+        signal = indicator if self.by_defect and indicator is not None else remoteness(distances)
+        # At the final time a member is returned as it was stored.
+        near = jnp.minimum(-largest(-distances) / (_NEAR * self.support.gap), 1)
+        floors *= jnp.where(times < 1, 1, near)[:, None]
+        signal = jnp.broadcast_to(signal, times.shape)[:, None]
+        return factors * signal + floors + slopes * self.support.unexplored(mu)

@@ -26,6 +26,11 @@ class AbstractFit(eqx.Module):
     fitted: tuple[int, ...] = eqx.field(static=True)
     per_field: bool = eqx.field(static=True)
 
+    @property
+    def room(self) -> int:
+        """The values that one query holds while it is fitted, where that is known."""
+        return 0
+
     def start(self, trial: Trial, weights: Float[Array, " members"]) -> Float[Array, "*groups k"]:
         """The coefficients that stand for a weighted sum of the members."""
         start = trial.space.start(weights)

@@ -45,9 +45,7 @@ def whole_residual(
     return jax.lax.scan(add, first, jnp.arange(model.steps, dtype=jnp.int32))[0]
 
 
-def _sampled_residual(
-    trial: Trial, fit: AbstractFit, table: Array, rows: Rows
-) -> Float[Array, ""]:
+def _sampled_residual(trial: Trial, fit: AbstractFit, table: Array, rows: Rows) -> Float[Array, ""]:
     """An estimate of `whole_residual` from a few rows."""
 
     def at_step(step: Array, cells: Array, weights: Array) -> Array:
@@ -76,19 +74,21 @@ class AbstractIndicator(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, trial: Trial, fit: AbstractFit, table: Array, status: Array
-    ) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        """The indicator, and the fit's status with any fault that it shows."""
+        self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
+    ) -> tuple[Float[Array, " times"], Int[Array, ""]]:
+        """The indicator for each of these shares of the run, and the status with any new fault."""
 
 
 class WholeResidual(AbstractIndicator):
     """The scheme's residual on every row. It also checks every state of the run."""
 
-    def __call__(self, trial: Trial, fit: AbstractFit, table: Array, status: Array) -> tuple:
+    def __call__(
+        self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
+    ) -> tuple:
         total, fault = whole_residual(trial, fit, table)
         # A NaN in the run is the effect of a failed fit, and any other fault is its cause.
         cause = jnp.where(fault == Status.NON_FINITE.value, 0, fault)
-        return total, first_failure(cause, status, fault)
+        return jnp.full(times.shape, total), first_failure(cause, status, fault)
 
 
 class SampledResidual(AbstractIndicator):
@@ -96,17 +96,21 @@ class SampledResidual(AbstractIndicator):
 
     rows: Rows
 
-    def __call__(self, trial: Trial, fit: AbstractFit, table: Array, status: Array) -> tuple:
+    def __call__(
+        self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
+    ) -> tuple:
         total = _sampled_residual(trial._replace(stored=self.rows.stored), fit, table, self.rows)
-        return total, first_failure(status, flag(~jnp.isfinite(total), Status.NON_FINITE))
+        return jnp.full(times.shape, total), first_failure(
+            status, flag(~jnp.isfinite(total), Status.NON_FINITE)
+        )
 
 
 class ConservationDefect(AbstractIndicator):
-    """The mean misplaced mass on moving control volumes, as a share of the whole."""
+    """The mass that the answer misplaces, on control volumes that its fit did not use."""
 
     volumes: ControlVolumes
 
-    def __call__(self, trial: Trial, fit: AbstractFit, table: Array, status: Array) -> tuple:
-        rows = self.volumes.misplaced(trial.model, trial.mu, table[0])(table[0])
-        finite = jnp.isfinite(rows)
-        return jnp.sum(magnitude(jnp.where(finite, rows, 0))) / jnp.maximum(jnp.sum(finite), 1), status
+    def __call__(
+        self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
+    ) -> tuple:
+        return self.volumes.variation(trial.model, trial.mu, table[0], times), status

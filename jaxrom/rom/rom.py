@@ -9,9 +9,10 @@ from typing import Any, Literal
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import cast, epsilon
+from jaxrom.core.arrays import cast, epsilon, largest
 from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.status import Status, first_failure, flag, spoil
@@ -19,15 +20,20 @@ from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import check_options
 from jaxrom.minimisers.reweighted import Huber
-from jaxrom.models.grid import Grid
+from jaxrom.models.grid import Grid, require_resolved
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.rom.combinations import check_combination, check_pair
 from jaxrom.rom.derivatives import off_members, with_forward_derivative
-from jaxrom.rom.estimate import ErrorModel
+from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
-from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
+from jaxrom.rom.indicator import (
+    AbstractIndicator,
+    ConservationDefect,
+    WholeResidual,
+    whole_residual,
+)
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
@@ -70,7 +76,7 @@ class Rom(AbstractSolver):
     weights: Weights
     fit: AbstractFit
     indicator: AbstractIndicator | None
-    estimator: ErrorModel | None
+    estimator: AbstractEstimator | None
     positivity: Positivity | None
     scales: Float[Array, " fields"]
     trained_range: Float[Array, "2 d"]
@@ -155,6 +161,8 @@ class Rom(AbstractSolver):
 
     def astype(self, dtype: Any) -> "Rom":
         """The same ROM in another floating type, such as float32 for a GPU."""
+        for edges in () if self.grid is None else self.grid.edges:
+            require_resolved(np.asarray(edges, float), dtype)
         return cast(self, dtype)
 
     def trial(self, mu: Array) -> Trial:
@@ -178,20 +186,33 @@ class Rom(AbstractSolver):
             return state
         return self.positivity(state, lambda w: self.model.positives(w, mu))
 
+    def _by_forward_mode(self, parameters: int) -> bool:
+        """A conservation fit may step through NaN, which forward mode drops and reverse keeps."""
+        if isinstance(self.fit, Interpolation) and not isinstance(
+            self.indicator, ConservationDefect
+        ):
+            return parameters <= _MOST_FORWARD_PARAMETERS
+        return not isinstance(self.fit, ResidualFit)
+
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
-        if not isinstance(self.fit, ResidualFit) and mu.size <= _MOST_FORWARD_PARAMETERS:
+        if self._by_forward_mode(mu.size):
             values = len(self.fields) * (math.prod(self.shape) if cells is None else cells.size)
+            values += self.fit.room
             chunk = max(batch_room() // values, 1)
             return with_forward_derivative(Rom._evaluate, chunk, self, mu, steps, cells)
         return self._evaluate(mu, steps, cells)
 
     def _evaluate(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
         trial, (table, status) = self.trial(mu), self.coefficients(mu)
-        indicator = estimate = None
+        times = jnp.ones(1, mu.dtype)
+        if steps is not None:
+            times = jnp.concatenate([times, self.model.shares_of_run(steps).astype(mu.dtype)])
+        indicator = estimates = None
         if self.indicator is not None:
-            indicator, status = self.indicator(trial, self.fit, table, status)
+            indicator, status = self.indicator(trial, self.fit, table, status, times)
         if self.estimator is not None:
-            estimate = self.estimator(indicator, mu)
+            estimates = self.estimator(indicator, mu, times)[0 if steps is None else 1 :]
+            estimates = jax.vmap(largest, 1)(estimates)
 
         def state_at(step: Any, stored: bool) -> tuple[Array, Array]:
             state = trial.space.present(self.fit.at(table, step), step, cells, stored, mu)
@@ -206,7 +227,17 @@ class Rom(AbstractSolver):
         slack = 8 * epsilon(mu) * jnp.max(jnp.abs(self.trained_range), axis=0)
         outside = (mu < self.trained_range[0] - slack) | (mu > self.trained_range[1] + slack)
         status = first_failure(status, health, flag(jnp.any(outside), Status.OUT_OF_RANGE))
-        return Solution(state, status, states, None, table[-1], indicator, estimate)
+        return Solution(
+            state,
+            status,
+            states,
+            coefficients=table[-1],
+            indicator=None if indicator is None else indicator[0],
+            error_estimate=None if estimates is None else estimates[0],
+            field_estimates=estimates
+            if estimates is not None and len(estimates) == len(self.fields)
+            else None,
+        )
 
     @eqx.filter_jit
     def _whole_residual(self, mu: Array) -> Array:

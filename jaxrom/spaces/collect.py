@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Sequence
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -32,12 +31,12 @@ def require_room(model: AbstractSolver, members: int, instants: int) -> None:
 
 def collect(
     model: AbstractSolver,
-    points: Float[Array, "members d"],
-    steps: Sequence[int],
+    points: Float[Array | np.ndarray, "members d"],
+    steps: Sequence[int] | np.ndarray,
     *,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
-) -> Float[Array, "instants members fields *cells"]:
+) -> Float[np.ndarray, "instants members fields *cells"]:
     """The states after `steps`. No solve holds more than those instants."""
     if not np.all(np.isfinite(points)):
         raise ValueError("A member's parameter is NaN or infinite; give finite values.")
@@ -60,4 +59,4 @@ def collect(
             f"The full model failed at {np.asarray(points[failed]).tolist()}{where}: "
             f"{Status(status[failed]).message}."
         )
-    return jnp.asarray(states.swapaxes(0, 1))
+    return states.swapaxes(0, 1)

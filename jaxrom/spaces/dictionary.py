@@ -15,7 +15,24 @@ from jaxrom.core.checks import require_count, require_positive, require_type
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.spaces.collect import collect
 from jaxrom.spaces.space import AbstractSpace, combine
-from jaxrom.spaces.weights import Interpolant, Weights
+from jaxrom.spaces.weights import Interpolant, Weights, unit_points
+
+_SAME_RUN = 1e-6  # Runs that agree this well differ only by round-off, or by how they were stored.
+
+
+def require_one_run_each(snapshots: np.ndarray, points: np.ndarray) -> None:
+    """Refuse two different runs at one parameter point: interpolation could keep only one."""
+    _, first, group = np.unique(
+        unit_points(points)[0].round(12), axis=0, return_index=True, return_inverse=True
+    )
+    for member, twin in enumerate(first[group.ravel()]):
+        one, other = snapshots[:, member], snapshots[:, twin]
+        if member != twin and np.abs(one - other * 1.0).max() > _SAME_RUN * np.abs(other).max():
+            raise ValueError(
+                f"Members {twin} and {member} are different runs at the same parameters, "
+                f"{points[member].tolist()} in {points.dtype}. Add the parameter in which they "
+                "differ, or keep one of them or their mean."
+            )
 
 
 class Dictionary(AbstractSpace):

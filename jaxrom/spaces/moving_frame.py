@@ -55,7 +55,9 @@ class Slabs(eqx.Module):
             self.clocks.logarithmic,
             self.clocks.drift,
             self.clocks.levels,
-            jnp.tile(jnp.eye(len(members), dtype=self.stages.dtype), (len(self.clocks.levels), 1, 1)),
+            jnp.tile(
+                jnp.eye(len(members), dtype=self.stages.dtype), (len(self.clocks.levels), 1, 1)
+            ),
         )
         return Slabs(self.paths[:, members], self.stages, self.variables, clocks)
 
@@ -95,14 +97,20 @@ class MovingFrame(AlignedDictionary):
         return state if cells is None else take(state, cells)
 
     def present(self, q: Array, step: Any, cells: Array | None, stored: bool, mu: Array) -> Array:
-        """The polylines hold a member to about 1e-5. Where its own state was kept, that is given."""
+        """The polylines hold a member to about 1e-5. Where its state was kept, that is given."""
         state, points = self.decode(q, step, cells), self.parameters
         slack = 8 * epsilon(mu) * jnp.max(jnp.abs(points), axis=0)
         same = jnp.all(jnp.abs(points - mu) <= slack, axis=1)
         kept = jnp.asarray(self.dictionary.steps, jnp.int32) == step
         slot, member = jnp.argmax(kept), jnp.argmax(same)
-        own = self.dictionary.snapshots[slot, member] if cells is None else jnp.moveaxis(self.dictionary.read(slot, member, cells), -1, 0)
-        return jnp.where(same.any() & kept.any(), own + (state - jax.lax.stop_gradient(state)), state)
+        own = (
+            self.dictionary.snapshots[slot, member]
+            if cells is None
+            else jnp.moveaxis(self.dictionary.read(slot, member, cells), -1, 0)
+        )
+        return jnp.where(
+            same.any() & kept.any(), own + (state - jax.lax.stop_gradient(state)), state
+        )
 
     def follow(self, q: Array, step: Any, cells: Array) -> Array:
         mean = jax.lax.cummax(self._path(jnp.full_like(q, 1 / len(q)), step).knots)

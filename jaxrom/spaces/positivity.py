@@ -31,7 +31,9 @@ class Positivity(eqx.Module):
         values = np.asarray(snapshots)
         axes = (0, 1, *range(3, values.ndim))
         least = values.min(axis=axes)
-        return cls(real(np.where(least >= 0, _FLOOR * least, -np.inf)), real(values.mean(axis=axes)))
+        return cls(
+            real(np.where(least >= 0, _FLOOR * least, -np.inf)), real(values.mean(axis=axes))
+        )
 
     def __call__(
         self, state: Float[Array, "fields *cells"], positives: Callable[[Array], Array | None]

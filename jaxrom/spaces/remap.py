@@ -32,7 +32,9 @@ def _ramps(path: Polyline, cells: int, periodic: bool) -> tuple:
 
 
 def _periodic_mean(path: Polyline, cells: int) -> Float[Array, "fields 1"]:
-    return dot(path.values[:, :-1] + path.values[:, 1:], jnp.diff(path.knots))[:, None] / (2 * cells)
+    return dot(path.values[:, :-1] + path.values[:, 1:], jnp.diff(path.knots))[:, None] / (
+        2 * cells
+    )
 
 
 def averages(path: Polyline, cells: int, periodic: bool) -> Array:

@@ -32,7 +32,9 @@ class Variables(eqx.Module):
             values[field] = np.log(np.maximum(values[field], least[field]))
         return paths
 
-    def to_conserved(self, values: Float[Array, "fields *points"]) -> Float[Array, "fields *points"]:
+    def to_conserved(
+        self, values: Float[Array, "fields *points"]
+    ) -> Float[Array, "fields *points"]:
         """The inverse, for the values alone."""
         chosen = self.logarithmic.reshape(-1, *[1] * (values.ndim - 1))
         values = jnp.where(chosen, jnp.exp(jnp.where(chosen, values, 0)), values)

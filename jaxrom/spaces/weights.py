@@ -179,8 +179,16 @@ class Interpolant(NamedTuple):
         require_choice("interpolation", self.scheme, SCHEMES)
         nodes, lower, size = unit_points(points, self.bend, self.logarithmic)
         usable = np.ones(len(nodes), bool) if usable is None else usable
-        parts = lower, size, self.bend + 0 * size, nodes, *factors(_feature_weights(nodes, self.scheme, usable))
-        return Weights(jnp.asarray(np.broadcast_to(self.logarithmic, size.shape)), *map(real, parts))
+        parts = (
+            lower,
+            size,
+            self.bend + 0 * size,
+            nodes,
+            *factors(_feature_weights(nodes, self.scheme, usable)),
+        )
+        return Weights(
+            jnp.asarray(np.broadcast_to(self.logarithmic, size.shape)), *map(real, parts)
+        )
 
     def stand_ins(self, points: np.ndarray, usable: np.ndarray) -> Float[np.ndarray, "k k"]:
         """In each row, the weights of the usable points at one of the points."""

@@ -149,7 +149,7 @@ def calibrate(
         optimizer: an optax optimizer, which sees the box as [0, 1]; Adam by default.
         seed: for the random starts.
     """
-    prepared, parameters = Output(solver, output, times), solver.parameters
+    prepared, parameters = Output(solver, output, times, differentiated=True), solver.parameters
     box = jnp.stack([parameters.lower, parameters.upper])
     box = solver.trained_range if isinstance(solver, Rom) else box
     wanted = eqx.filter_eval_shape(lambda s: ravel_pytree(prepared(s, box[0])[0])[0], solver).size

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrom.core.checkpoints import calls_python
 from jaxrom.core.status import spoil
 from jaxrom.models.solver import AbstractSolver, Solution
 
@@ -63,7 +64,13 @@ class Output:
     compiles nothing, and one whose closure has changed is never served stale.
     """
 
-    def __init__(self, solver: AbstractSolver, function: Callable | None, times: Any) -> None:
+    def __init__(
+        self,
+        solver: AbstractSolver,
+        function: Callable | None,
+        times: Any,
+        differentiated: bool = False,
+    ) -> None:
         if not isinstance(solver, AbstractSolver):
             raise TypeError(
                 f"Give the ROM or the full model itself first; got a {type(solver).__name__}."
@@ -96,7 +103,23 @@ class Output:
             ) from error
         self.shapes = lowered.out_info
         known = [None if x is None else x.tobytes() for x in (self.times, self.cells)]
-        self._key = (lowered.as_text(), lowered.out_tree, *known)
+        text = lowered.as_text()
+        if differentiated:  # Equal values may hide different rules, as `stop_gradient` does.
+            if not all(np.issubdtype(x.dtype, np.floating) for x in jax.tree.leaves(self.shapes)):
+                raise TypeError(
+                    "Only floating outputs have derivatives; get the others from sweep."
+                )
+            text += jax.jit(self._with_slope, keep_unused=True).lower(blank, blank).as_text()
+        # A callback's code is not in the program, so nothing can show that it is the same.
+        opaque = calls_python(text)
+        self._key = (text, lowered.out_tree, *known, object() if opaque else None)
+
+    def _with_slope(self, solution: Solution, change: Solution) -> Any:
+        (moving, fixed), tangent = (
+            eqx.partition(solution, eqx.is_inexact_array),
+            eqx.filter(change, eqx.is_inexact_array),
+        )
+        return jax.jvp(lambda part: self._apply(eqx.combine(part, fixed)), (moving,), (tangent,))
 
     def _with_pickers(self, solution: Solution, fetch: Callable[[Array, np.ndarray], Array]) -> Any:
         def picker(name: str) -> Any:

@@ -1,5 +1,6 @@
 """Solutions, or their derivatives, at many parameters."""
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable
@@ -9,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jaxrom.core.checks import require_count
+from jaxrom.core.checks import require_count, require_positive
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.parallel import map_points
-from jaxrom.core.status import HasStatus
+from jaxrom.core.status import HasStatus, Status
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.indicator import WholeResidual
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.outputs import Output
@@ -28,6 +30,7 @@ class Sweep(HasStatus):
         status: a `Status` code per point; see also `ok` and `message`.
         error_estimate: for a ROM that has one.
         derivatives: from `sensitivities`: the outputs' shape, then one entry per parameter.
+        from_full_model: where the full model answered. The estimate is then 0.
     """
 
     parameters: np.ndarray
@@ -35,6 +38,7 @@ class Sweep(HasStatus):
     status: np.ndarray  # type: ignore[assignment]
     error_estimate: np.ndarray | None = None
     derivatives: Any = None
+    from_full_model: np.ndarray | None = None
 
 
 def _chunk(solver: AbstractSolver, output: Output) -> int:
@@ -45,6 +49,7 @@ def _chunk(solver: AbstractSolver, output: Output) -> int:
         values = 2048
     elif output.times is not None:
         values *= 1 + len(output.times) // 8
+    values += solver.fit.room if isinstance(solver, Rom) else 0
     room = batch_room() // 2 if direct or jax.default_backend() != "cpu" else 2**13
     return 2 ** min(max(room // values, 1).bit_length() - 1, 12)
 
@@ -63,17 +68,57 @@ def _value_and_derivative(shared: tuple[AbstractSolver, Output], mu: Array) -> t
     return *found, derivative
 
 
+def _merged(reduced: Sweep, full: Sweep, where: np.ndarray) -> Sweep:
+    """A ROM's results, with the full model's in place of some."""
+
+    def put(whole: np.ndarray, part: Any) -> np.ndarray:
+        whole[where] = part
+        return whole
+
+    ours, theirs = ((s.outputs, s.status, s.derivatives) for s in (reduced, full))
+    outputs, status, derivatives = jax.tree.map(put, ours, theirs)
+    assert reduced.error_estimate is not None
+    return Sweep(
+        reduced.parameters, outputs, status, put(reduced.error_estimate, 0), derivatives, where
+    )
+
+
 def _run(
     what: Callable,
     solver: AbstractSolver,
     mus: Any,
-    output: Output,
+    output: Callable[[Solution], Any] | None,
+    times: Any,
+    tolerance: float | None,
     chunk: int | None,
     **options: Any,
 ) -> Sweep:
-    points = np.asarray(solver.parameters.table(mus))
-    size = _chunk(solver, output) if chunk is None else require_count("chunk", chunk)
-    return Sweep(points, *map_points(what, (solver, output), points, size, what="sweep", **options))
+    def prepare(solver: AbstractSolver) -> Callable[[np.ndarray], Sweep]:
+        prepared = Output(solver, output, times, what is _value_and_derivative)
+        size = _chunk(solver, prepared) if chunk is None else require_count("chunk", chunk)
+
+        def run(points: np.ndarray) -> Sweep:
+            found = map_points(what, (solver, prepared), points, size, what="sweep", **options)
+            full = np.full(len(points), not isinstance(solver, Rom))
+            return dataclasses.replace(Sweep(points, *found), from_full_model=full)
+
+        return run
+
+    first, points = prepare(solver), np.asarray(solver.parameters.table(mus))
+    if tolerance is not None:
+        require_positive("tolerance", tolerance)
+    if tolerance is None or not isinstance(solver, Rom):
+        return first(points)
+    if isinstance(solver.model, Tabulated) or solver.estimator is None:
+        raise ValueError(
+            "A tolerance needs a ROM with an error estimate and a full model to fall back on. "
+            "Get one from jaxrom.train(model, members), with two members or more."
+        )
+    fallback, reduced = prepare(solver.model), first(points)
+    assert reduced.error_estimate is not None
+    trusted = reduced.error_estimate <= tolerance  # After a failure it is NaN.
+    reduced.status[trusted] = Status.OK
+    return reduced if trusted.all() else _merged(reduced, fallback(points[~trusted]), ~trusted)
 
 
 def sweep(
@@ -82,6 +127,7 @@ def sweep(
     output: Callable[[Solution], Any] | None = None,
     *,
     times: Any = None,
+    tolerance: float | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
@@ -94,12 +140,14 @@ def sweep(
         output: what to keep of each `Solution`; by default its state, or its states. If it only
             indexes a few cells, as `lambda sol: sol.state[0, 700]` does, a ROM decodes just those.
         times: as in `solve`.
+        tolerance: the full model answers wherever a ROM fails, or its `error_estimate` is larger.
+            Elsewhere the ROM's answer is `OK`, even outside the members' range.
         chunk: points per device and call; by default it follows the size of the state.
         progress: show a bar; by default only on a terminal.
         checkpoint: a folder that keeps finished chunks, so that a second call resumes.
     """
-    prepared = Output(solver, output, times)
-    return _run(_value, solver, mus, prepared, chunk, progress=progress, checkpoint=checkpoint)
+    options = {"progress": progress, "checkpoint": checkpoint}
+    return _run(_value, solver, mus, output, times, tolerance, chunk, **options)
 
 
 def sensitivities(
@@ -108,13 +156,11 @@ def sensitivities(
     output: Callable[[Solution], Any] | None = None,
     *,
     times: Any = None,
+    tolerance: float | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Sweep:
     """As `sweep`, with the outputs' `derivatives` by each parameter as well."""
     options = {"progress": progress, "checkpoint": checkpoint}
-    prepared = Output(solver, output, times)
-    if not all(np.issubdtype(x.dtype, np.floating) for x in jax.tree.leaves(prepared.shapes)):
-        raise TypeError("Only floating outputs have derivatives; get the others from sweep.")
-    return _run(_value_and_derivative, solver, mus, prepared, chunk, **options)
+    return _run(_value_and_derivative, solver, mus, output, times, tolerance, chunk, **options)

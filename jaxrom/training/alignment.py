@@ -27,10 +27,10 @@ def frame_slots(steps: np.ndarray, last_step: int, frames: int) -> np.ndarray:
 
 def _line_maps(members: Members, grid: Grid, bend: Any) -> LineMaps:
     times = members.steps / max(members.steps[-1], 1)
-    runs, back = histories(members, times, *grid.periodic, bend=bend)
+    runs, back = histories(members, times, grid.periodic[0], bend=bend)
     layout = Layout(range(len(times)), _KNOTS)
     (paths,), _ = moving_slabs(runs, times[:, None] * np.ones(runs.members), [layout])
-    faces = np.maximum.accumulate(paths[:, back, :, 0].swapaxes(1, 2), axis=-1)
+    faces = np.maximum.accumulate(paths[:, :, :, 0][:, back].swapaxes(1, 2), axis=-1)
     knots = np.concatenate([faces, faces[-1:, [1, 1]]])[: len(times)] - 0.5
     return LineMaps(real(knots), grid.shape, grid.periodic)
 

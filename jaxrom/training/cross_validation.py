@@ -33,7 +33,9 @@ class Fold(NamedTuple):
 
 
 def _spread(items: np.ndarray, most: int) -> np.ndarray:
-    return items[np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int))]
+    return items[
+        np.unique(np.linspace(0, len(items) - 1, min(most, len(items))).round().astype(int))
+    ]
 
 
 def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
@@ -66,6 +68,7 @@ class Measurement(NamedTuple):
     """Results at the judged members, fold after fold."""
 
     errors: Float[np.ndarray, "judged instants fields"]
+    coefficients: Float[np.ndarray, "judged members"]
     score: float
 
     @property
@@ -85,24 +88,29 @@ def _starts(rom: Rom, mus: Array) -> Array:
 
 
 def _shown(rom: Rom, coefficients: Array, mus: Array, steps: Array) -> Array:
-    def at(q: Array, mu: Array, step: Array) -> Array:
-        return rom.limited(rom.space.present(q, step, None, True, mu), mu)
+    def at_steps(point: tuple[Array, Array]) -> Array:
+        q, mu = point
+        return jax.lax.map(
+            lambda n: rom.limited(rom.space.present(q, n, None, True, mu), mu), steps
+        )
 
-    return jax.lax.map(lambda point: jax.lax.map(lambda n: at(*point, n), steps), (coefficients, mus))
+    return jax.lax.map(at_steps, (coefficients, mus))
 
 
 _shown_on_a_line, _shown_in_space = quick_jit(_shown), eqx.filter_jit(_shown)
 
 
-def predictions(rom: Rom, mus: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """What `solve` gives at some steps, in three programs that most candidates can share."""
+def predictions(rom: Rom, mus: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states and coefficients that `solve` gives, from programs that candidates can share."""
     fit = rom.fit
-    plain = replace(rom, fit=Interpolation(fit.constraint, fit.window, fit.fitted, False), indicator=None)
+    plain = replace(
+        rom, fit=Interpolation(fit.constraint, fit.window, fit.fitted, False), indicator=None
+    )
     q = _starts(rom if isinstance(fit, ResidualFit) else plain, mus)
     if isinstance(fit, ConservationFit):
         q = _fitted(fit, rom.model, q, mus)
-    shown = _shown_on_a_line if len(rom.shape) == 1 else _shown_in_space
-    return np.asarray(shown(_blind(plain), q, mus, steps))
+    shown: Callable = _shown_on_a_line if len(rom.shape) == 1 else _shown_in_space
+    return np.asarray(shown(_blind(plain), q, mus, steps)), np.asarray(q)
 
 
 def _blind(rom: Rom) -> Rom:
@@ -123,26 +131,35 @@ class CrossValidation:
         steps = np.asarray(dictionary.steps)
         slots = np.abs(steps[:, None] - steps[-1] * _INSTANTS).argmin(axis=0)
         self.steps = steps[slots].astype(np.int32)
-        truth = np.asarray(dictionary.snapshots)[slots].swapaxes(0, 1)
+        self.states = np.asarray(dictionary.snapshots)[slots].swapaxes(0, 1)
         self.volumes = 1.0 if model.grid is None else np.asarray(model.grid.volumes)
-        sizes = self._norms(truth)
+        sizes = self.norms(self.states)
         # A field that is all but zero in one member has no relative error of its own there.
-        self.sizes = np.maximum(sizes, 1e-3 * sizes.max(axis=0))[self.judged]
-        self.truth = truth[self.judged]
+        sizes = np.maximum(sizes, 1e-3 * sizes.max(axis=0))
+        self.sizes = np.where(sizes > 0, sizes, 1)
 
-    def _norms(self, states: np.ndarray) -> np.ndarray:
+    def norms(self, states: np.ndarray) -> Float[np.ndarray, "members instants fields"]:
+        """The L1 norms of states like `self.states`."""
         return np.sum(np.abs(states) * self.volumes, axis=tuple(range(3, states.ndim)))
 
     def __call__(self, build: Callable[[np.ndarray], Rom]) -> Measurement:
         """Measure the ROMs that `build` makes of the members that it is told are usable."""
-        found, most = [self.truth[:0]], max((len(fold.judged) for fold in self.folds), default=0)
-        for fold in self.folds:
-            mus = self.points[np.resize(fold.judged, most)]
-            found.append(predictions(build(~fold.left_out), mus, self.steps)[: len(fold.judged)])
-        errors = self._norms(np.concatenate(found) - self.truth) / np.where(self.sizes > 0, self.sizes, 1)
-        errors = np.nan_to_num(errors, nan=np.inf)
+        misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]
+        most = max((len(fold.judged) for fold in self.folds), default=0)
+        for left_out, judged in self.folds:
+            states, q = predictions(
+                build(~left_out), self.points[np.resize(judged, most)], self.steps
+            )
+            misses.append(
+                self.norms(states[: len(judged)] - self.states[judged]) / self.sizes[judged]
+            )
+            weights.append(q[: len(judged)])
+        errors = np.nan_to_num(np.concatenate(misses), nan=np.inf, posinf=np.inf)
+        coefficients = np.concatenate(weights)
         if not len(errors):
-            return Measurement(errors, np.inf)
+            return Measurement(errors, coefficients, np.inf)
         # Roots keep one hard instant or field, and one trivial one, from deciding alone.
         roots = np.sqrt(errors.mean(axis=0) + np.finfo(errors.dtype).eps ** 0.75)
-        return Measurement(errors, float(np.average(roots.mean(axis=1), weights=_EMPHASIS) ** 2))
+        return Measurement(
+            errors, coefficients, float(np.average(roots.mean(axis=1), weights=_EMPHASIS) ** 2)
+        )

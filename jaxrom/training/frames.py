@@ -1,11 +1,11 @@
 """Moving frames for a set of members, with one clock or with their own."""
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.signal
 from jaxtyping import Array, Bool, Float
 
 from jaxrom.alignment.build import Layout, drift, fixed_slabs, moving_slabs
@@ -25,12 +25,35 @@ from jaxrom.spaces.weights import Interpolant
 from jaxrom.training.alignment import frame_slots
 from jaxrom.training.members import Members, frame_steps, geometric, histories
 
-E = lambda n, d: float(os.environ.get(n, d))
-_LEAST_KNOTS, _MOST_KNOTS = int(E("M", 256)), 1024
-_KNOTS_PER_EXTREMUM = 32
-_FIT_SLABS, _FIT_KNOTS = int(E("L", 6)), int(E("K", 40))
+
+class Coarseness(NamedTuple):
+    """Control volumes: the slabs in a run, and the knots of each."""
+
+    slabs: int
+    knots: int
+
+    def layout(self, stages: np.ndarray) -> Layout:
+        """Even slabs up to the stage 1. Beyond it, where clocks are fast, they grow in step."""
+        wanted = np.linspace(stages[0], 1, self.slabs + 1)
+        wanted = np.r_[wanted, geometric(1, max(stages[-1], 1), 1 / self.slabs)]
+        return Layout(
+            np.unique(np.abs(stages[:, None] - wanted).argmin(axis=0)).tolist(), self.knots
+        )
+
+
+_LEAST_KNOTS, _MOST_KNOTS = 256, 1024  # The least hold a few waves to about 1e-5.
+_KNOTS_PER_TURN = 32  # For each maximum or minimum of a field.
+_RIPPLE = 1e-3  # Of a field's total variation: a smaller swing is no turn.
+# On generated problems, errors change by under 10% from 3 to 6 slabs and from 24 to 64 knots.
+_FIT = Coarseness(4, 56)
+_CHECK = Coarseness(7, 48)  # No slab or knot in common with the fit, but for the ends.
+# With own clocks the final time falls between frames, and they must resolve collisions. That
+# matters less the more members there are, so frames times members is held to this many `frames`.
+_STAGE_BUDGET = 30
 _BEYOND_FASTEST = 1.1  # A corner of the box may be a little faster than every member.
-_WIDEST_RANGE = 1e8  # A field that spans more is all but zero in places, and has no useful logarithm.
+_WIDEST_RANGE = (
+    1e8  # A field that spans more is all but zero in places, and has no useful logarithm.
+)
 
 
 class Timing(NamedTuple):
@@ -65,10 +88,11 @@ class Resolution(NamedTuple):
 
 
 class Alignment(NamedTuple):
-    """Fine slabs for the states, and coarse ones for the conservation defect."""
+    """Fine slabs for the states, coarse ones for the fit, and others to check the fit on."""
 
     fine: Resolution
-    coarse: Resolution
+    fit: Resolution
+    check: Resolution
     timing: Timing | None
 
 
@@ -78,12 +102,12 @@ def _own_defects(model: AbstractModel, volumes: ControlVolumes, points: Array) -
     return jax.lax.map(lambda own: volumes.raw_defect(model, own[1])(own[0]), (units, points))
 
 
-def _nearest(stages: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return np.unique(np.abs(stages[:, None] - wanted).argmin(axis=0))
+def _resolution(paths: np.ndarray, stages: np.ndarray, layout: Layout) -> Resolution:
+    return Resolution(paths, stages[list(layout.ends)] if len(stages) > 1 else np.array([0.0, 1]))
 
 
 class Framer:
-    """Aligns one set of members on a 1D grid, and makes spaces and control volumes of the result."""
+    """Aligns one set of members on a 1D grid, and makes spaces and control volumes of that."""
 
     def __init__(
         self,
@@ -96,71 +120,85 @@ class Framer:
         assert model.grid is not None
         self.model, self.dictionary, self.frames = model, dictionary, frames
         self.points, (self.periodic,) = members.points, model.grid.periodic
-        self.slots = frame_slots(members.steps, model.steps, frames)
+        within = members.steps[members.steps <= model.steps]
+        self.slots = frame_slots(within, model.steps, frames)
         times = model.shares_of_run(members.steps)
         self.runs, self.back = histories(members, times, self.periodic, model, 0.0, logarithmic)
-        self.times = times[: len(dictionary.steps)]
+        self.times = times
         self.gas = isinstance(model, FiniteVolume) and isinstance(model.equation, Euler)
         values = np.moveaxis(members.states, 2, 0).reshape(len(model.fields), -1).astype(float)
         if self.gas:
-            values = np.stack([values[0], 0 * values[1], values[2] - values[1] ** 2 / (2 * values[0])])
+            values = np.stack(
+                [values[0], 0 * values[1], values[2] - values[1] ** 2 / (2 * values[0])]
+            )
         self.least = values.min(axis=1) / 2
         self.has_logarithm = self.least * _WIDEST_RANGE > values.max(axis=1)
         self.has_logarithm &= self.least > 0
 
     def _knots(self) -> int:
         """Enough for the member whose final state turns most often."""
-        rises = np.diff(self.runs.states[self.slots[-1]])
-        large = np.abs(rises) > 0.01 * np.abs(rises).mean(axis=-1, keepdims=True)
-        signs = (np.sign(row[kept]) for row, kept in zip(rises.reshape(-1, rises.shape[-1]), large.reshape(-1, rises.shape[-1]), strict=True))
-        turns = max(np.count_nonzero(np.diff(row)) for row in signs)
-        doublings = np.ceil(np.log2(max(_KNOTS_PER_EXTREMUM * turns / _LEAST_KNOTS, 1)))
+        rows = self.runs.states[self.slots[-1]].reshape(-1, self.runs.cells)
+        swings = _RIPPLE * np.abs(np.diff(rows)).sum(axis=1)
+        peaks = (
+            scipy.signal.find_peaks(row, prominence=swing)[0]
+            for row, swing in zip(rows, swings, strict=True)
+        )
+        doublings = np.ceil(
+            np.log2(max(2 * max(map(len, peaks)) * _KNOTS_PER_TURN / _LEAST_KNOTS, 1))
+        )
         return int(min(_LEAST_KNOTS * 2**doublings, _MOST_KNOTS))
 
-    def _aligned(self, stages: np.ndarray, rates: np.ndarray, coarse: np.ndarray, speed: float) -> tuple:
-        knots = self._knots()
-        size = len(stages) * len(self.points) * 2 * (1 + len(self.model.fields)) * knots
+    def _aligned(
+        self, stages: np.ndarray, rates: np.ndarray, speed: float
+    ) -> tuple[list[Resolution], np.ndarray]:
+        layouts = (
+            Layout(range(len(stages)), self._knots()),
+            _FIT.layout(stages),
+            _CHECK.layout(stages),
+        )
+        size = len(stages) * len(self.points) * 2 * (1 + len(self.model.fields)) * layouts[0].knots
         require_memory(24.0 * size, "Aligning these members", "Use fewer members or frames")
-        layouts = Layout(range(len(stages)), knots), Layout(coarse.tolist(), _FIT_KNOTS)
         paths, present = moving_slabs(self.runs, stages[:, None] / rates, layouts, speed)
-        ends = (stages, stages[coarse]) if len(stages) > 1 else [stages - np.array([1, 0])] * 2
-        found = [Resolution(p[:, self.back], s) for p, s in zip(paths, ends, strict=True)]
-        return *found, present[:, self.back]
-
-    def _coarse_frames(self) -> np.ndarray:
-        stages = self.times[self.slots]
-        return _nearest(stages, np.linspace(stages[0], stages[-1], _FIT_SLABS + 1))
+        found = [
+            _resolution(p[:, self.back], stages, layout)
+            for p, layout in zip(paths, layouts, strict=True)
+        ]
+        return found, present[:, self.back]
 
     def one_clock(self) -> Alignment:
         """Members are blended at the same time."""
-        stages = self.times[self.slots]
-        fine, coarse, _ = self._aligned(stages, np.ones(self.runs.members), self._coarse_frames(), 0.0)
-        return Alignment(fine, coarse, None)
+        (fine, fit, check), _ = self._aligned(
+            self.times[self.slots], np.ones(self.runs.members), 0.0
+        )
+        return Alignment(fine, fit, check, None)
 
     def own_clocks(self, rates: Rates) -> Alignment:
         """Members are blended at the same stage."""
-        last, steps = _BEYOND_FASTEST * rates.values.max(), self.model.steps
-        early = np.array(frame_steps(16 * self.frames, self.frames)) / (16 * self.frames)
-        stages = np.r_[early[:-1], geometric(1, last, 2 / self.frames)]
-        wanted = np.r_[np.arange(_FIT_SLABS) / _FIT_SLABS, geometric(1, last, 2 / _FIT_SLABS)]
+        last, frames = _BEYOND_FASTEST * rates.values.max(), self.frames
+        early = np.array(frame_steps(16 * frames, max(frames // 2, 1))[:-1]) / (16 * frames)
+        count = np.clip(_STAGE_BUDGET * frames / self.runs.members, frames / 2, 3 * frames)
+        stages = np.r_[early, geometric(1, last, max(np.log(last) / count, 0.5 / frames))]
         speed = drift(self.runs, rates.values)
-        fine, coarse, present = self._aligned(stages, rates.values, _nearest(stages, wanted), speed)
+        (fine, fit, check), present = self._aligned(stages, rates.values, speed)
         # A member is used up to the frame before its last, and fades out on the way there.
         ahead = np.concatenate([present[1:], present[-1:]])
         changes = np.flatnonzero(np.any(ahead[1:] != ahead[:-1], axis=1))
         levels = np.unique(np.r_[0, changes, changes + 1, len(stages) - 1])
         given = rates._replace(values=rates.values[self.back])
-        return Alignment(fine, coarse, Timing(given, speed, stages[levels], ahead[levels]))
+        return Alignment(fine, fit, check, Timing(given, speed, stages[levels], ahead[levels]))
 
-    def standing(self) -> Resolution:
+    def standing(self, check: bool) -> Resolution:
         """Coarse slabs that do not move, for the plain dictionary."""
-        slots = self.slots[self._coarse_frames()]
-        stages = self.times[slots] if len(slots) > 1 else np.array([0.0, 1])
-        return Resolution(fixed_slabs(self.runs, slots, _FIT_KNOTS)[:, self.back], stages)
+        stages = self.times[self.slots]
+        layout = (_CHECK if check else _FIT).layout(stages)
+        paths = fixed_slabs(self.runs, self.slots[list(layout.ends)], layout.knots)
+        return _resolution(paths[:, self.back], stages, layout)
 
     def variables(self) -> list[Variables]:
         """The variables worth trying: as they are, and with logarithms of the positive ones."""
-        choices = [np.zeros_like(self.has_logarithm)] + [self.has_logarithm] * int(self.has_logarithm.any())
+        choices = [np.zeros_like(self.has_logarithm)] + [self.has_logarithm] * int(
+            self.has_logarithm.any()
+        )
         return [Variables(self.gas, jnp.asarray(choice)) for choice in choices]
 
     def slabs(self, resolution: Resolution, variables: Variables, timing: Timing | None) -> Slabs:
@@ -173,15 +211,16 @@ class Framer:
     def space(self, alignment: Alignment, variables: Variables) -> MovingFrame:
         """The space of an alignment."""
         slabs = self.slabs(alignment.fine, variables, alignment.timing)
-        return MovingFrame(self.dictionary, slabs, real(self.times), self.periodic)
+        times = self.model.shares_of_run(np.array(self.dictionary.steps))
+        return MovingFrame(self.dictionary, slabs, real(times), self.periodic)
 
     def volumes(self, slabs: Slabs) -> ControlVolumes:
         """Control volumes on coarse slabs."""
-        assert isinstance(model := self.model, FiniteVolume)
-        states = np.asarray(self.dictionary.snapshots)[self.slots]
-        sizes = np.abs(states).mean(axis=(0, 3))
-        if E("STD", 0): sizes = states.std(axis=(0, 3)) + 1e-3 * sizes
-        sizes += 1e-6 * sizes.mean(axis=0)
+        model = self.model
+        assert isinstance(model, FiniteVolume)
+        states = self.runs.states[self.slots][:, self.back]
+        sizes = states.std(axis=(0, 3)) + _RIPPLE * np.abs(states).mean(axis=(0, 3))
+        sizes += _RIPPLE**2 * sizes.mean(axis=0)
         widths = np.diff(np.asarray(model.grid.edges[0], float))
         sizes = np.where(sizes > 0, sizes, 1) * widths.sum()
         even = np.ptp(widths) < 1e-3 * widths[0] and not (model.scheme.area or model.scheme.mapping)

@@ -11,12 +11,12 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_count, require_type
+from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points, progress_bar
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.report import GreedyStep, Report
-from jaxrom.core.modules import replace
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.collect import require_room
 from jaxrom.training.members import Members, solve_members
@@ -32,21 +32,49 @@ class Search:
 
     model: AbstractModel
     steps: list[int]
+    further: list[int]
     candidates: np.ndarray
     budget: int
     progress: bool | None = None
     checkpoint: str | os.PathLike | None = None
+    growth: float = 0.0  # A round adds this share of the members, and at least one.
 
     def _solve(self, points: np.ndarray) -> Members:
-        return solve_members(self.model, np.asarray(real(points)), self.steps, False, self.checkpoint)
+        return solve_members(
+            self.model,
+            np.asarray(real(points)),
+            self.steps,
+            self.further,
+            progress=False,
+            checkpoint=self.checkpoint,
+        )
+
+    def _gaps(self, points: np.ndarray) -> np.ndarray:
+        """How far each candidate is from the nearest of the points, in the unit box."""
+        candidates, points = (
+            np.asarray(self.model.parameters.unit(x)) for x in (self.candidates, points)
+        )
+        return np.abs(candidates[:, None] - points).max(axis=2).min(axis=1)
+
+    def _worst(self, scores: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
+        """The candidates to add. A score counts less where one just picked will bring it down."""
+        before, picked = self._gaps(points), points[:0]
+        for _ in range(count):
+            gaps = self._gaps(np.concatenate([points, picked]))
+            left = gaps > 1e-6
+            remaining = scores[left] * (gaps[left] / before[left]) ** 2
+            # Round-off must not decide a tie: the candidate farthest from the members wins it.
+            tied = remaining >= remaining.max() * (1 - 1e-6)
+            chosen = np.argmax(np.where(tied, gaps[left].round(6), -1))
+            picked = np.concatenate([picked, self.candidates[left][[chosen]]])
+        return picked
 
     def run(self, points: np.ndarray, score: Score) -> tuple[Members, Report]:
         """Start from `points`, and add the worst candidate until something stops the search."""
         if not np.all(np.isfinite(self.candidates)):
             raise ValueError("A candidate is NaN or infinite; give finite values.")
-        width = self.model.parameters.upper - self.model.parameters.lower
         size = min(self.budget, len(self.candidates) + len(points))
-        require_room(self.model, size, len(self.steps))
+        require_room(self.model, size, len(self.steps) + len(self.further))
         members = self._solve(points)
         history: list[GreedyStep] = []
         with progress_bar(size, "greedy", self.progress) as bar:
@@ -57,8 +85,7 @@ class Search:
                 added = points[len(history) :]
                 history += [GreedyStep(tuple(mu.tolist()), float(scores.max())) for mu in added]
                 bar.update(len(added))
-                gaps = np.abs((self.candidates[:, None] - points) / np.asarray(width)).max(axis=2)
-                left = gaps.min(axis=1) > 1e-6
+                left = self._gaps(points) > 1e-6
                 reasons = {
                     "tolerance": met,
                     "candidates": not left.any(),
@@ -67,9 +94,8 @@ class Search:
                 if stopped := next((name for name, holds in reasons.items() if holds), None):
                     report = Report("", history=tuple(history), stopped=stopped)
                     return members, report
-                # Round-off must not decide a tie: the candidate farthest from the members wins it.
-                tied = left & (scores >= scores[left].max() * (1 - 1e-6))
-                worst = self.candidates[[np.argmax(np.where(tied, gaps.min(axis=1).round(6), -1))]]
+                count = min(max(int(self.growth * len(points)), 1), size - len(points), left.sum())
+                worst = self._worst(scores, points, count)
                 points = np.concatenate([points, worst])
                 members = members.joined(self._solve(worst))
 
@@ -114,14 +140,14 @@ def greedy(
     method = method or Huber()
 
     def score(members: Members, _: int) -> tuple[np.ndarray, bool]:
-        rom = Rom(model, members.dictionary(model.steps), method, **options)
+        rom = Rom(model, members.dictionary(), method, **options)
         scores = map_points(_indicator, rom, points, 4)
         return scores, bool(np.all(scores <= tolerance))
 
     budget = require_count("max_members", max_members)
-    search = Search(model, list(range(model.steps + 1)), points, budget, progress, checkpoint)
+    search = Search(model, list(range(model.steps + 1)), [], points, budget, progress, checkpoint)
     members, report = search.run(np.asarray(model.parameters.vector(start))[None], score)
-    dictionary = members.dictionary(model.steps)
+    dictionary = members.dictionary()
     covered = np.concatenate([points, dictionary.parameters])
     return replace(
         Rom(model, dictionary, method, **options),

@@ -1,6 +1,7 @@
 """The members' runs: the dictionary, and what lies past the final time."""
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,13 +11,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrom.alignment.runs import Jacobians, Runs
+from jaxrom.core.arrays import real
 from jaxrom.core.parallel import map_points
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.spaces.collect import collect, require_room
-from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import distinct, unit_points
 from jaxrom.training.row_selection import INSTANTS, sampled_steps
 
@@ -43,18 +45,19 @@ def on_a_line(grid: Grid | None) -> bool:
 
 
 def kept_steps(model: AbstractModel, frames: int) -> list[int]:
-    """The frames, the steps at which the residual will be sampled, and those that clocks need.
-
-    A clock stretches time, so it needs instants at even ratios, before and after the final time.
-    """
+    """The steps of a dictionary: the frames, and those at which the residual will be sampled."""
     if model.steady:
         return [0]
     sampled = sampled_steps(model.steps, model.steps, INSTANTS).ravel()
-    steps = {*frame_steps(model.steps, frames), *sampled.tolist(), *(sampled + 1).tolist()}
-    if on_a_line(model.grid):
-        shares = np.r_[geometric(_EARLIEST, 1 / 4, 6 / frames), geometric(1, OVERTIME, 2 / frames)]
-        steps |= set(np.round(shares * model.steps).astype(int).tolist())
-    return sorted(steps)
+    return sorted({*frame_steps(model.steps, frames), *sampled.tolist(), *(sampled + 1).tolist()})
+
+
+def clock_steps(model: AbstractModel, frames: int) -> list[int]:
+    """The further steps that own clocks need. They stretch time, so these are at even ratios."""
+    if not on_a_line(model.grid):
+        return []
+    early, late = geometric(_EARLIEST, 1 / 3, 4 / frames), geometric(1 / 3, OVERTIME, 0.5 / frames)
+    return np.round(np.r_[early, late] * model.steps).astype(int).tolist()
 
 
 class Members(NamedTuple):
@@ -63,33 +66,44 @@ class Members(NamedTuple):
     Attributes:
         states: at each of `steps`, which may go on past the model's last.
         whole: the members whose runs held out to the last of them.
+        kept: the steps that a ROM keeps in its dictionary.
     """
 
     states: Float[np.ndarray, "instants members fields *cells"]
     points: Float[np.ndarray, "members d"]
     steps: np.ndarray
     whole: Bool[np.ndarray, " members"]
+    kept: Sequence[int]
 
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Members":
         """Members that end at the final time."""
         states, points = np.asarray(dictionary.snapshots), np.asarray(dictionary.parameters)
-        return cls(states, points, np.array(dictionary.steps), np.ones(len(points), bool))
+        require_one_run_each(states, points)
+        return cls(
+            states, points, np.array(dictionary.steps), np.ones(len(points), bool), dictionary.steps
+        )
 
     def select(self, index: np.ndarray) -> "Members":
         """Some members, by index."""
-        return Members(self.states[:, index], self.points[index], self.steps, self.whole[index])
+        return self._replace(
+            states=self.states[:, index], points=self.points[index], whole=self.whole[index]
+        )
 
     def joined(self, others: "Members") -> "Members":
         """These and others that were kept at the same steps."""
         states = np.concatenate([self.states, others.states], axis=1)
         points = np.concatenate([self.points, others.points])
-        return Members(states, points, self.steps, np.r_[self.whole, others.whole])
+        return self._replace(states=states, points=points, whole=np.r_[self.whole, others.whole])
 
-    def dictionary(self, last_step: int) -> Dictionary:
-        """The part that lies within the run."""
-        count = np.searchsorted(self.steps, last_step, "right")
-        return Dictionary(self.states[:count], self.points, self.steps[:count])
+    def dictionary(self) -> Dictionary:
+        """What a ROM keeps of them."""
+        states = (
+            self.states
+            if len(self.kept) == len(self.steps)
+            else self.states[np.isin(self.steps, self.kept)]
+        )
+        return Dictionary(states, self.points, self.kept)
 
 
 def _overtime(shared: tuple[AbstractModel, Array, int], mu: Array) -> tuple[Array | None, Array]:
@@ -101,24 +115,26 @@ def _overtime(shared: tuple[AbstractModel, Array, int], mu: Array) -> tuple[Arra
 def solve_members(
     model: AbstractModel,
     points: np.ndarray,
-    steps: list[int],
+    kept: Sequence[int],
+    further: Sequence[int] = (),
+    *,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
 ) -> Members:
     """Run the model. A run that fails only past the final time ends there instead."""
     options: dict = {"progress": progress, "checkpoint": checkpoint}
-    within = [step for step in steps if step <= model.steps]
-    whole = np.ones(len(points), bool)
-    if within == steps or not np.isfinite(points).all():
-        return Members(np.asarray(collect(model, points, within, **options)), points, np.array(steps), whole)
+    steps, whole = np.union1d(kept, further).astype(int), np.ones(len(points), bool)
+    within = steps[steps <= model.steps]
+    if len(within) == len(steps) or not np.isfinite(points).all():
+        return Members(collect(model, points, within, **options), points, within, whole, kept)
     require_room(model, len(points), len(steps))
-    shared = (model, jnp.asarray(steps, jnp.int32), steps[-1])
+    shared = (model, steps.astype(np.int32), int(steps[-1]))
     states, status = map_points(_overtime, shared, points, 1, what="full solves", **options)
     states, whole = states.swapaxes(0, 1), status == 0
     if not whole.all():
-        short = np.asarray(collect(model, points[~whole], within, **options))
+        short = collect(model, points[~whole], within, **options)
         states[:, ~whole] = short[np.minimum(np.arange(len(steps)), len(within) - 1)]
-    return Members(states, points, np.array(steps), whole)
+    return Members(states, points, steps, whole, kept)
 
 
 @eqx.filter_jit
@@ -140,15 +156,19 @@ def histories(
 
     That makes all that follows independent of their order and of repeats.
     """
-    own = members.select(distinct(members.points))
+    first = distinct(members.points)
+    own = (
+        members if np.array_equal(first, np.arange(len(members.points))) else members.select(first)
+    )
     back = np.unique(members.points, axis=0, return_inverse=True)[1].ravel()
     jacobians: Jacobians | None = None
     if isinstance(model, FiniteVolume) and len(model.fields) > 1:
-        first = distinct(members.points)
 
         def jacobians(states: np.ndarray) -> np.ndarray:
             # With the repeats, so that a search that pads its members compiles this once.
-            found = _face_jacobians(model.equation, states[back], members.points, periodic)
+            found = _face_jacobians(
+                model.equation, real(states[back]), real(members.points), periodic
+            )
             return np.asarray(found)[first]
 
     lengths = np.where(own.whole, len(times), np.searchsorted(times, 1, "right"))

@@ -8,10 +8,10 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_type
+from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
 from jaxrom.models.solver import relative_error
 from jaxrom.rom.estimate import ErrorModel
-from jaxrom.core.modules import replace
 from jaxrom.rom.rom import Rom
 
 

@@ -11,8 +11,8 @@ from jaxtyping import Array
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_choice, require_count, require_positive, require_type
 from jaxrom.core.modules import replace
-from jaxrom.rom.rom import Rom
 from jaxrom.rom.indicator import SampledResidual
+from jaxrom.rom.rom import Rom
 from jaxrom.rom.rows import Rows
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.dictionary import AbstractView, Dictionary

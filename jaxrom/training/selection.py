@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.alignment.rates import find_rates
@@ -25,15 +26,21 @@ from jaxrom.training.frames import Alignment, Framer
 from jaxrom.training.members import Members, on_a_line
 from jaxrom.training.row_selection import hyper_reduce
 
+HUBER_WIDTH = 0.1  # Of the mean |row|: narrow enough to act as L1, wide enough to stay smooth.
 _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
-# Near-ties go to higher order, which gains most from the member that a fold lacks, and to what is
+# Near-ties go to higher order, which gains most from the members that a fold lacks, and to what is
 # simpler. These factors are about the scatter of a mean over a handful of folds.
 _HANDICAPS = {"linear": 1.5, "cubic": 1.05, "polynomial": 1.0}
 _ELABORATION = 1.1
-HUBER_WIDTH = 0.1  # Of the mean |row|: narrow enough to act as L1, wide enough to stay smooth.
-_LEAST_CLOCK_GAIN = 0.2  # Clocks that explain less of the difference between neighbours are chance.
-_SMALL = 2e-4  # With a member missing. No further design is tried below this: the knots' own error is near.
-_WORTH_SAMPLING = 0.015  # Below this the sampled residual is mostly resampling noise.
+# On a lattice, restoring a fold halves a gap. That at least halves the error of plain
+# interpolation. An aligned space may be near the noise of where its shocks stand in their cells,
+# and a fit, which makes up for the gap anyway, gains least.
+_PLAIN_CREDIT, _ALIGNED_CREDIT = 2.5, 1.25
+_FAR_BEHIND = 3.0  # No bend or fit is tried on a space that trails by more than this.
+_KEEPING_UP = 1.5
+_LEAST_CLOCK_GAIN = 0.2  # Clocks that explain less of how neighbours differ are chance.
+_SMALL = 1e-4  # Ten times the knots' own error. Below it, nothing dearer is tried.
+_WORTH_SAMPLING = 0.015  # Below this error, the sampled residual is mostly resampling noise.
 
 
 class Measured(NamedTuple):
@@ -41,14 +48,6 @@ class Measured(NamedTuple):
 
     candidate: Candidate
     measurement: Measurement
-
-    @property
-    def rank(self) -> float:
-        """The score with its handicaps; lower is better."""
-        rom, interpolant, alignment = self.candidate
-        extras = [not rom.space.linear, np.any(interpolant.bend), alignment and alignment.timing]
-        handicap = _ELABORATION ** sum(map(bool, extras))
-        return self.measurement.score * handicap * _HANDICAPS[interpolant.scheme]
 
 
 def logarithmic_axes(model: AbstractModel, points: np.ndarray) -> np.ndarray:
@@ -67,107 +66,133 @@ class Selection:
     """Tries candidates on one set of members. `tried` keeps the best of each kind."""
 
     def __init__(self, model: AbstractModel, members: Members, frames: int) -> None:
-        self.model, self.members, self.frames = model, members, frames
-        self.dictionary = members.dictionary(model.steps)
-        self.plain = replace(Rom(model, self.dictionary, None), positivity=Positivity.of(self.dictionary.snapshots))
+        self.model, self.points, self.frames = model, members.points, frames
+        self.dictionary = members.dictionary()
+        positivity = Positivity.of(self.dictionary.snapshots)
+        self.plain = replace(Rom(model, self.dictionary, None), positivity=positivity)
         self.validation = CrossValidation(model, self.dictionary)
-        self.logarithmic = logarithmic_axes(model, members.points)
+        self.logarithmic = logarithmic_axes(model, self.points)
+        self.counts = np.array([len(np.unique(column)) for column in self.points.T])
+        self.on_lattice = np.prod(self.counts, dtype=float) <= len(self.points)
         self.framer = None
         if on_a_line(model.grid):
             self.framer = Framer(model, members, self.dictionary, frames, self.logarithmic)
         self.has_law = self.framer is not None and isinstance(model, FiniteVolume)
         self.tried: list[Measured] = []
 
+    def rank(self, entry: Measured) -> float:
+        """A candidate's score with its handicaps; lower is better."""
+        (rom, interpolant, alignment), score = entry.candidate, entry.measurement.score
+        extras = [not rom.space.linear, np.any(interpolant.bend), alignment and alignment.timing]
+        extras.append(isinstance(rom.fit, ConservationFit))
+        if isinstance(rom.space, MovingFrame):
+            extras.append(np.any(rom.space.slabs.variables.logarithmic))
+        score *= _ELABORATION ** sum(map(bool, extras))
+        fitted = isinstance(rom.fit, ConservationFit)
+        if self.on_lattice:
+            score /= _PLAIN_CREDIT if rom.space.linear else 1 if fitted else _ALIGNED_CREDIT
+        return score if fitted else score * _HANDICAPS[interpolant.scheme]
+
     def _best(self, candidates: list[Candidate], *rivals: Measured) -> Measured:
         measured = [Measured(c, self.validation(c.build)) for c in candidates]
-        return min([*rivals, *measured], key=lambda entry: entry.rank)
+        return min([*rivals, *measured], key=self.rank)
 
-    def _interpolated(self, space: AbstractSpace, alignment: Alignment | None = None) -> Measured:
+    def interpolated(self, space: AbstractSpace, alignment: Alignment | None = None) -> Measured:
         """The best scheme for a space, and then the best bend of each parameter in turn."""
-        rom = self.plain if space.linear else replace(Rom(self.model, space, None), positivity=self.plain.positivity)
-        straight = np.zeros(self.model.parameters.size)
+        rom = replace(self.plain, space=space)
 
         def candidates(bends: list[np.ndarray], schemes: tuple[str, ...]) -> list[Candidate]:
             ways = (Interpolant(s, bend, self.logarithmic) for bend in bends for s in schemes)
             return [Candidate(rom, way, alignment) for way in ways]
 
-        best = self._best(candidates([straight], SCHEMES))
+        schemes = SCHEMES if self.validation.surrounded else SCHEMES[:1]
+        best = self._best(candidates([np.zeros(len(self.counts))], schemes))
         # Only along a line or a lattice do the folds tell one parameter's bend from chance.
-        counts = [len(np.unique(column)) for column in self.members.points.T]
-        promising = all(best.rank < 10 * other.rank for other in self.tried)
-        for axis, count in enumerate(counts):
-            if promising and count >= 4 and np.prod(counts, dtype=float) <= len(self.members.points):
-                here, bend = np.arange(len(counts)) == axis, best.candidate.interpolant.bend
-                best = self._best(candidates([np.where(here, b, bend) for b in _BENDS], SCHEMES[1:]), best)
+        if self.on_lattice and all(
+            self.rank(best) < _FAR_BEHIND * self.rank(e) for e in self.tried
+        ):
+            for axis in np.flatnonzero(self.counts >= 4):
+                here, bend = np.arange(len(self.counts)) == axis, best.candidate.interpolant.bend
+                bends = [np.where(here, new, bend) for new in _BENDS]
+                best = self._best(candidates(bends, SCHEMES[1:]), best)
         self.tried.append(best)
         return best
 
-    def _in_moving_frame(self, alignment: Alignment) -> list[Measured]:
+    def in_moving_frame(self, alignment: Alignment) -> list[Measured]:
+        """The best interpolation in each of the variables."""
         assert self.framer is not None
         spaces = (self.framer.space(alignment, v) for v in self.framer.variables())
-        return [self._interpolated(space, alignment) for space in spaces]
+        return [self.interpolated(space, alignment) for space in spaces]
 
-    def volumes(self, candidate: Candidate) -> ControlVolumes:
-        """Control volumes that go with a candidate's space."""
+    def volumes(self, candidate: Candidate, check: bool = False) -> ControlVolumes:
+        """Control volumes that go with a candidate's space: to fit on, or to check on."""
         framer, space, alignment = self.framer, candidate.rom.space, candidate.alignment
         assert framer is not None
         if isinstance(space, MovingFrame) and alignment is not None:
-            return framer.volumes(framer.slabs(alignment.coarse, space.slabs.variables, alignment.timing))
-        conserved = Variables(False, np.zeros(len(self.model.fields), bool))
-        return framer.volumes(framer.slabs(framer.standing(), conserved, None))
+            slabs = framer.slabs(
+                alignment.check if check else alignment.fit, space.slabs.variables, alignment.timing
+            )
+        else:
+            conserved = Variables(False, jnp.zeros(len(self.model.fields), bool))
+            slabs = framer.slabs(framer.standing(check), conserved, None)
+        return framer.volumes(slabs)
 
-    def _conserving(self, start: Candidate) -> Measured:
+    def conserving(self, start: Candidate, width: float = HUBER_WIDTH) -> Measured:
         """The fit from an interpolant, or from the linear one, which cannot lead it astray."""
-        old, everyone = start.rom.fit, real(np.ones(len(self.members.points)))
-        fit = ConservationFit(old.constraint, old.window, old.fitted, False, self.volumes(start), everyone, real(HUBER_WIDTH))
-        fitted = start._replace(rom=replace(start.rom, fit=fit))
-        linear = fitted._replace(interpolant=start.interpolant._replace(scheme="linear"))
-        found = [Measured(c, self.validation(c.build)) for c in (fitted, linear)]
-        best = min(found, key=lambda entry: entry.measurement.score)
-        self.tried.append(best)
-        return best
+        old, everyone = start.rom.fit, real(np.ones(len(self.points)))
+        settings = old.constraint, old.window, old.fitted, old.per_field
+        fit = ConservationFit(*settings, self.volumes(start), everyone, real(width))
+        schemes = dict.fromkeys([start.interpolant.scheme, "linear"])
+        ways = [start.interpolant._replace(scheme=scheme) for scheme in schemes]
+        rom = replace(start.rom, fit=fit)
+        self.tried.append(self._best([Candidate(rom, way, start.alignment) for way in ways]))
+        return self.tried[-1]
 
     def _sampled(self, best: Measured) -> Measured:
-        """A fit of the scheme's own residual, where the conservation law is not known."""
+        """A fit of the scheme's own residual, for a model whose conservation law is not known."""
         start = best.candidate
+        if best.measurement.final.mean() < _WORTH_SAMPLING or (
+            start.alignment and start.alignment.timing
+        ):
+            return best
         rom = Rom(self.model, start.rom.space, Huber(), "affine", window="all", linearise=True)
-        weights = start.interpolant.weights(self.members.points)
+        weights = start.interpolant.weights(self.points)
         rom = hyper_reduce(replace(rom, weights=weights, positivity=start.rom.positivity))
         self.tried.append(found := self._best([start._replace(rom=rom)]))
-        # It can fail to converge, so it has to be clearly better.
-        return found if 3 * found.measurement.score < best.measurement.score else best
+        # It can fail to converge, so it has to be far ahead.
+        return found if _FAR_BEHIND * self.rank(found) < self.rank(best) else best
+
+    def _aligned(self) -> list[Measured]:
+        if self.framer is not None:
+            return self.in_moving_frame(self.framer.one_clock())
+        if (grid := self.model.grid) is None:
+            return []
+        return [self.interpolated(align(self.dictionary, grid, frames=self.frames))]
 
     def choose(self) -> Measured:
         """The best candidate."""
-        grid, framer = self.model.grid, self.framer
-        if framer is not None:
-            found = self._in_moving_frame(framer.one_clock())
-        elif grid is not None:
-            found = [self._interpolated(align(self.dictionary, grid, frames=self.frames))]
-        else:
-            found = []
-        if not self.validation.surrounded:  # Too few members to judge by: trust the design.
-            first = found[0] if found else self._interpolated(self.dictionary)
-            first = first._replace(candidate=first.candidate._replace(interpolant=first.candidate.interpolant._replace(scheme="linear")))
-            return self._conserving(first.candidate) if self.has_law and len(self.validation.folds) else first
-        found.append(plain := self._interpolated(self.dictionary))
-        if framer is not None and min(entry.rank for entry in found) > _SMALL:
-            rates = find_rates(framer.runs)
+        aligned = self._aligned()
+        if (
+            aligned and not self.validation.surrounded
+        ):  # Too few members to judge: trust the design.
+            fits = self.has_law and len(self.validation.judged)
+            return self.conserving(aligned[0].candidate) if fits else aligned[0]
+        plain = self.interpolated(self.dictionary)
+        best = min([plain, *aligned], key=self.rank)
+        if self.framer is not None and self.rank(best) > _SMALL:
+            rates = find_rates(self.framer.runs)
             if rates is not None and rates.gain > _LEAST_CLOCK_GAIN:
-                found += self._in_moving_frame(framer.own_clocks(rates))
-        best = min(found, key=lambda entry: entry.rank)
-        if best.rank <= _SMALL or isinstance(self.model, Tabulated):
+                timed = self.in_moving_frame(self.framer.own_clocks(rates))
+                aligned = min(aligned, timed, key=lambda found: min(map(self.rank, found)))
+                best = min([plain, *aligned], key=self.rank)
+        # No fold sees along a parameter that has two values, so a small score proves nothing then.
+        if (self.rank(best) <= _SMALL and 2 not in self.counts) or isinstance(
+            self.model, Tabulated
+        ):
             return best
         if not self.has_law:
-            alignment = best.candidate.alignment
-            if best.measurement.final.mean() < _WORTH_SAMPLING or (alignment and alignment.timing):
-                return best
-            return self._sampled(best)
-        # A fit gains most where members are aligned, so the plain space has to lead to get one.
-        aligned = min((e for e in found if e.candidate.alignment), key=lambda entry: entry.rank)
-        starts = [e for e in found if e.candidate.alignment is aligned.candidate.alignment]
-        fits = [self._conserving(entry.candidate) for entry in starts if entry.rank < 3 * best.rank]
-        best = min([best, *fits], key=lambda entry: entry.measurement.score)
-        if plain.rank < 1.5 * aligned.rank and best.rank > _SMALL:
-            best = min(best, self._conserving(plain.candidate), key=lambda entry: entry.measurement.score)
-        return best
+            return self._sampled(best) if len(self.validation.judged) else best
+        starts = [entry for entry in aligned if self.rank(entry) < _FAR_BEHIND * self.rank(best)]
+        # A fit gains most where members are aligned, so the plain space must keep up to get one.
+        starts += [plain] * (self.rank(plain) < _KEEPING_UP * self.rank(best))
+        return min([best, *(self.conserving(entry.candidate) for entry in starts)], key=self.rank)

@@ -18,7 +18,7 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Tabulated
-from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import unit_points
 
 _ORDER = ("time", "member", "field", "x", "y", "z")
@@ -98,6 +98,7 @@ class Snapshots:
         self.fields, self.grid = (fields,) if isinstance(fields, str) else tuple(fields), grid
         require_memory(24.0 * math.prod(np.shape(values)), "These snapshots", "Keep fewer instants")
         self.values = self._arranged(np.asarray(values), axes)
+        require_one_run_each(self.values, np.asarray(real(self.points)))
 
     def _arranged(self, values: np.ndarray, axes: str | Sequence[str] | None) -> np.ndarray:
         if values.dtype.kind not in "fiu":

@@ -1,0 +1,99 @@
+"""Add members until the error estimate meets a tolerance."""
+
+import dataclasses
+import os
+import warnings
+
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.core.checks import require_count
+from jaxrom.core.modules import replace
+from jaxrom.core.parallel import map_points
+from jaxrom.core.status import Status
+from jaxrom.models.model import AbstractModel
+from jaxrom.models.parameters import Parameters
+from jaxrom.models.solver import relative_error
+from jaxrom.rom.rom import Rom
+from jaxrom.training.assemble import assemble
+from jaxrom.training.greedy import Search
+from jaxrom.training.members import Members, clock_steps, kept_steps
+
+_CANDIDATES, _CHUNK = 256, 16
+_MOST_CORNER_PARAMETERS = 2  # Beyond this, corners would use up the budget and test nothing.
+_GROWTH = 0.2  # Each round adds this share of the members, so that rounds stay few.
+
+
+def _estimate(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
+    solution = rom.solve(mu)
+    return solution.error_estimate, solution.status
+
+
+def _first_members(box: Parameters, budget: int, seed: int) -> np.ndarray:
+    """Points that span the whole box, so that nothing in it is out of range."""
+    if box.size <= _MOST_CORNER_PARAMETERS:
+        unit = np.concatenate([box.unit(box.lattice(2)), np.full((1, box.size), 0.5)])
+    else:
+        unit = np.array(box.unit(box.sample(min(2 * box.size + 1, budget), seed + 1)))
+        unit = (unit - unit.min(axis=0)) / np.ptp(unit, axis=0)
+    return np.asarray(box.from_unit(np.asarray(unit, box.lower.dtype)))[:budget]
+
+
+def to_tolerance(
+    model: AbstractModel,
+    tolerance: float,
+    max_members: int,
+    seed: int,
+    frames: int,
+    progress: bool | None,
+    checkpoint: str | os.PathLike | None,
+) -> Rom:
+    """The ROM of the last round, with the search's history in its report."""
+    box, least = model.parameters, 100 * float(np.finfo(model.dtype).eps)
+    if tolerance < least:
+        remedy = ', or call jax.config.update("jax_enable_x64", True) first' * (least > 1e-9)
+        raise ValueError(
+            f"A tolerance of {tolerance:g} is below what {model.dtype} can give; ask for at least "
+            f"{least:.1g}{remedy}."
+        )
+    budget = require_count("max_members", max_members, 2 if box.size == 1 else box.size + 2)
+    candidates, steps = np.asarray(box.sample(_CANDIDATES, seed)), kept_steps(model, frames)
+    search = Search(
+        model, steps, clock_steps(model, frames), candidates, budget, progress, checkpoint, _GROWTH
+    )
+    rounds: list[tuple[Rom, int]] = []
+
+    def score(members: Members, count: int) -> tuple[np.ndarray, bool]:
+        rom = assemble(model, members, frames)
+        estimates, status = map_points(_estimate, replace(rom, report=None), candidates, _CHUNK)
+        scores = np.where(status > Status.OUT_OF_RANGE, np.inf, estimates)
+        # The estimate alone is not trusted: the ROM before must also have met the tolerance at
+        # the newest members, which were its worst candidates and which it had never seen.
+        met = bool(rounds) and np.max(scores) <= tolerance
+        if met:
+            before, known = rounds[-1]
+            found = [replace(before, report=None).solve(mu) for mu in members.points[known:count]]
+            truths = members.dictionary().snapshots[-1, known:count]
+            met = all(
+                relative_error(*pair) <= tolerance for pair in zip(found, truths, strict=True)
+            )
+        rounds[:] = [(rom, count)]
+        return scores, bool(met)
+
+    members, found = search.run(_first_members(box, budget, seed), score)
+    rom = (
+        rounds[0][0]
+        if len(rounds[0][0].members) == len(members.points)
+        else assemble(model, members, frames)
+    )
+    assert rom.report is not None
+    if found.stopped != "tolerance":
+        warnings.warn(
+            f"The tolerance {tolerance:g} was not confirmed with {len(found.history)} members; the "
+            f"worst estimate is {found.history[-1].worst:.2g}. Raise max_members or the tolerance, "
+            "narrow the box, or let sweep(..., tolerance=) call the full model where it must.",
+            stacklevel=3,
+        )
+    return replace(
+        rom, report=dataclasses.replace(rom.report, history=found.history, stopped=found.stopped)
+    )

@@ -1,0 +1,126 @@
+"""The error estimate, and sweeps that meet a tolerance."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrom
+from benchmarks.truth import box_points, field_errors
+from jaxrom import Status, problems
+from tests.helpers import assert_near
+
+
+@pytest.fixture(scope="module")
+def dam():
+    model = problems.dam_break(80)
+    return jaxrom.train(model, model.parameters.sample(9), frames=12)
+
+
+def test_the_estimate_covers_every_field_at_the_times_asked_for(dam):
+    points, found = box_points(dam.model, 30, 3), []
+    for time in (0.2, 0.65, 1.1):
+        ours = jaxrom.sweep(dam, points, lambda s: (s.states[0], s.field_estimates), times=[time])
+        truth = jaxrom.sweep(dam.model, points, times=[time]).outputs[:, 0]
+        ratios = ours.outputs[1] / field_errors(dam.model, ours.outputs[0], truth)
+        assert np.mean(ratios >= 1) >= 0.85 and ratios.min() > 1 / 3 and np.median(ratios) < 8
+        found.append(np.median(ours.error_estimate))
+    assert found[1] > 1.5 * found[0]  # The bore reflects at about the middle time.
+
+
+def test_a_sweep_meets_its_tolerance(dam, tmp_path):
+    points = np.concatenate([box_points(dam.model, 40, 4), [[3.05, 0.75], [np.nan, 1]]])
+    alone, truth = (jaxrom.sweep(solver, points) for solver in (dam, dam.model))
+    tolerance = float(np.nanmedian(alone.error_estimate))
+    found = jaxrom.sweep(dam, points, tolerance=tolerance, checkpoint=tmp_path)
+    assert np.array_equal(found.from_full_model, ~(alone.error_estimate <= tolerance))
+    assert found.status.tolist() == [Status.OK] * 41 + [Status.BAD_PARAMETER]
+    assert field_errors(dam.model, found.outputs, truth.outputs)[:-1, 0].max() <= tolerance
+    full = found.from_full_model[:-1]
+    assert_near(found.outputs[:-1][full], truth.outputs[:-1][full], 1e-13)
+    assert_near(found.outputs[:-1][~full], alone.outputs[:-1][~full], 0)
+    assert not alone.from_full_model.any() and Status.OUT_OF_RANGE in alone.status
+
+
+def test_sensitivities_fall_back_too():
+    model, points = problems.advection(100), [0.33, 0.4, 0.47]
+    rom = jaxrom.train(model, [0.3, 0.4, 0.5])
+    found = jaxrom.sensitivities(rom, points, lambda s: s.state.mean(), tolerance=1e-9)
+    truth = jaxrom.sensitivities(model, points, lambda s: s.state.mean())
+    assert found.from_full_model.tolist() == [True, False, True]
+    assert_near(found.derivatives[::2], truth.derivatives[::2], 1e-12)
+    with pytest.raises(ValueError, match="error estimate"):
+        jaxrom.sweep(jaxrom.interpolate(model, [0.3, 0.5]), points, tolerance=1e-3)
+
+
+X = (np.arange(100) + 0.5) / 100
+
+
+def fronts(places, heights):
+    return 2 + heights[:, None] * np.tanh(60 * (X - places[:, None]))
+
+
+@pytest.mark.parametrize(
+    ("places", "heights", "point"),
+    [
+        (np.linspace(0.3, 0.7, 5), np.linspace(0.5, 1.5, 5), [0.3, 1.5]),
+        (np.linspace(0.3, 0.7, 5), np.linspace(0.5, 1.5, 5), [0.5, 1.1]),
+        (np.tile(np.linspace(0.3, 0.7, 5), 2), np.repeat([0.5, 1.5], 5), [0.5, 1.0]),
+    ],
+    ids=["far off a line", "just off a line", "between two values"],
+)
+def test_a_point_that_the_members_do_not_support_gets_a_large_estimate(places, heights, point):
+    parameters, grid = {"place": places, "height": heights}, jaxrom.Grid.uniform(100, (0, 1))
+    solution = jaxrom.train(
+        jaxrom.Snapshots(fronts(places, heights**2), parameters, grid=grid)
+    ).solve(point)
+    truth = fronts(np.array(point[:1]), np.array(point[1:]) ** 2)
+    assert 0.01 < jaxrom.relative_error(solution, truth) < solution.error_estimate
+
+
+def test_outputs_that_differ_only_in_a_rule_or_a_callback_share_no_program(burgers, tmp_path):
+    def on_host(function):
+        shape = jax.ShapeDtypeStruct((), float)
+        return lambda s: jax.pure_callback(function, shape, s.state, vmap_method="sequential")
+
+    state = burgers.solve(0.4).state
+    for function in (np.max, np.min):
+        with pytest.warns(UserWarning, match="will not resume"):
+            found = jaxrom.sweep(burgers, [0.4], on_host(function), checkpoint=tmp_path)
+        assert_near(found.outputs, function(state), 1e-13)
+    for hold in (jax.lax.stop_gradient, lambda x: x):
+
+        def output(s, hold=hold):
+            return jnp.mean(s.state / hold(s.state.max()))
+
+        wanted = jax.jacfwd(lambda mu, output=output: output(burgers.solve(mu)))(0.4)
+        assert_near(jaxrom.sensitivities(burgers, [0.4], output).derivatives, wanted, 1e-12)
+
+
+def test_many_members_in_float32():
+    members, points = np.linspace(0, 1, 60), np.linspace(0.013, 0.987, 41)
+    values = np.sin(3 * members[:, None] + X) + 2
+    rom = jaxrom.interpolate(jaxrom.Snapshots(values, {"a": members}), scheme="cubic")
+    found = jaxrom.sweep(rom.astype(jnp.float32), points).outputs[:, 0]
+    assert_near(found, np.sin(3 * points[:, None] + X) + 2, 2e-5)
+
+
+@pytest.mark.quick
+def test_what_float32_or_interpolation_would_lose_is_refused():
+    with pytest.raises(ValueError, match="Members 0 and 2 are different runs"):
+        jaxrom.Snapshots(fronts(np.array([0.3, 0.5, 0.4]), np.ones(3)), {"a": [1, 2, 1]})
+    far = jaxrom.Snapshots(
+        np.eye(2, 100), {"a": [1, 2]}, grid=jaxrom.Grid.uniform(100, (1e6, 1e6 + 1))
+    )
+    with pytest.raises(ValueError, match="Move the origin"):
+        jaxrom.interpolate(far).astype(jnp.float32)
+    with jax.enable_x64(False), pytest.raises(ValueError, match="Move the origin"):
+        jaxrom.Grid.uniform(100, (1e6, 1e6 + 1))
+
+
+def test_the_error_of_a_named_field(tube):
+    one, other = tube.solve(0.2), tube.solve(0.3)
+    wanted = np.abs(one.state[1] - other.state[1]).sum() / np.abs(other.state[1]).sum()
+    assert jaxrom.relative_error(one, other.state, field="momentum") == pytest.approx(wanted)
+    with pytest.raises(ValueError, match="Did you mean 'momentum'"):
+        jaxrom.relative_error(one, other, field="momentun")

@@ -1,0 +1,144 @@
+"""`train(model, members)` on problems of the kind that users bring."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrom
+from benchmarks import textbook
+from benchmarks.generator import generate
+from benchmarks.truth import box_points, field_errors
+from jaxrom import problems
+from jaxrom.training.cross_validation import CrossValidation, folds, predictions
+from tests.helpers import assert_near, central, error
+
+
+def errors_over_the_box(rom, count=8):
+    points = box_points(rom.model, count, 5)
+    found, truth = (jaxrom.sweep(solver, points) for solver in (rom, rom.model))
+    assert np.all(found.status <= jaxrom.Status.OUT_OF_RANGE)
+    return field_errors(rom.model, found.outputs, truth.outputs)[:, 0]
+
+
+@pytest.fixture(scope="module")
+def sod4():
+    return jaxrom.train(*textbook.sod4(150), frames=8)
+
+
+def test_the_conservation_fit_answers_with_four_parameters(sod4):
+    assert "conservation defect" in sod4.report.choice
+    assert np.median(errors_over_the_box(sod4)) < 1e-3
+    interpolations = [miss for name, miss in sod4.report.trials if "Huber" not in name]
+    assert dict(sod4.report.trials)[sod4.report.choice] < min(interpolations) / 4
+
+
+def test_the_fit_is_differentiable_and_survives_saving(sod4, tmp_path):
+    point, direction = np.array([0.9, 0.12, 1.1, 0.09]), np.array([1, 0.1, -1, 0.05])
+    both = jax.jit(jax.value_and_grad(lambda mu: jnp.mean(sod4.solve(mu).state[0] ** 2)))
+    along = central(lambda s: both(point + s * direction)[0], 0.0, 1e-7)
+    assert both(point)[1] @ direction == pytest.approx(along, rel=1e-4)
+    assert np.isfinite(both(sod4.members[3])[1]).all()
+    sod4.save(tmp_path / "rom")
+    assert_near(
+        jaxrom.load(tmp_path / "rom", sod4.model).solve(point).state, sod4.solve(point).state, 0
+    )
+    assert error(sod4, sod4.members[3]) < 1e-12
+    assert len(jaxrom.plots.sample_points(sod4, point).axes) == 4
+
+
+def test_pulses_that_cross_need_their_own_clocks():
+    rom = jaxrom.train(*textbook.crossing(150, 5), frames=20)
+    assert "own clocks" in rom.report.choice
+    assert errors_over_the_box(rom).max() < 0.01
+    early = [solver.solve(1.2, times=[0.1]).states[0] for solver in (rom, rom.model)]
+    assert jaxrom.relative_error(*early) < 0.01
+
+
+def test_a_parameter_that_spans_decades():
+    model, members = textbook.energy_decades(60)
+    assert_near(model.parameters.lattice(7)[:, 0], members, 1e-14)
+    assert np.median(model.parameters.sample(200)) == pytest.approx(1000**0.5, rel=0.1)
+    rom = jaxrom.train(model, members, frames=12)
+    assert "in log pressure" in rom.report.choice and errors_over_the_box(rom).max() < 0.015
+
+
+def test_burgers_from_a_constant_state_and_with_more_members():
+    model = problems.burgers(100)
+    five, nine = (jaxrom.train(model, np.linspace(0, 1, count), frames=16) for count in (5, 9))
+    few, many = errors_over_the_box(five).max(), errors_over_the_box(nine).max()
+    assert few < 0.005 and many < 2 * few
+
+
+def test_a_parameter_that_only_scales_does_not_hide_the_other():
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(lambda u, mu: mu[0] * u),
+        jaxrom.Grid.uniform(200, (0, 1)),
+        lambda x, mu: mu[1] * (abs(x - 0.2) < 0.1),
+        {"speed": (0.5, 1.5), "height": (1, 2)},
+        final_time=0.4,
+        steps=140,
+    )
+    members = np.asarray(model.parameters.lattice(3))
+    assert [np.ptp(members[f.left_out], axis=0).tolist() for f in folds(members)[0]] == [
+        [0, 1],
+        [1, 0],
+    ]
+    assert error(jaxrom.train(model, members, frames=6), [0.75, 1.3]) < 0.02
+
+
+def test_a_nearly_dry_bed_stays_wet():
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(
+            lambda w, mu: [w[1], w[1] ** 2 / w[0] + 9.81 * w[0] ** 2 / 2],
+            ("depth", "discharge"),
+            positive=lambda w, mu: w[0],
+        ),
+        jaxrom.Grid.uniform(120, (0, 1)),
+        lambda x, mu: [jnp.where(x < 0.5, mu[0], 1e-12), 0.0],
+        {"upstream": (1, 2)},
+        final_time=0.04,
+        steps=80,
+    )
+    found = jaxrom.sweep(jaxrom.train(model, np.linspace(1, 2, 5), frames=6), np.linspace(1, 2, 41))
+    assert found.ok.all() and found.outputs[:, 0].min() > 0
+
+
+@pytest.mark.parametrize("grid", [jaxrom.Grid.uniform(50, (0, 1)), None], ids=["aligned", "plain"])
+def test_positive_snapshots_stay_positive(grid):
+    x, places = (np.arange(50) + 0.5) / 50, np.linspace(0.3, 0.7, 5)
+    values = 1e-9 + np.exp(-(((x - places[:, None]) / (0.2 * places[:, None])) ** 2))
+    rom = jaxrom.train(jaxrom.Snapshots(values, {"place": places}, grid=grid))
+    assert jaxrom.sweep(rom, np.linspace(0.3, 0.7, 37)).outputs.min() > 0
+
+
+def test_cross_validation_measures_what_solve_returns():
+    model = problems.burgers(64)
+    rom = jaxrom.train(model, [0.2, 0.4, 0.6, 0.8, 1])
+    assert error(rom, 0.9) < 0.003
+    steps = CrossValidation(model, getattr(rom.space, "dictionary", rom.space)).steps
+    wanted = rom.solve(0.9, times=model.time_of(steps)).states
+    assert_near(predictions(rom, np.array([[0.9]]), steps)[0][0], wanted, 1e-9)
+
+
+def test_a_run_that_fails_only_past_the_final_time_is_kept():
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(lambda u, mu: mu[0] * u),
+        jaxrom.Grid.uniform(80, (0, 1)),
+        lambda x, mu: 1.0,
+        {"speed": (0.5, 1)},
+        final_time=0.5,
+        steps=60,
+        boundaries=(
+            jaxrom.Prescribed(lambda w, x, t, mu: 2 + jnp.sqrt(0.7 - mu[0] * t)),
+            jaxrom.ZeroGradient(),
+        ),
+    )
+    assert error(jaxrom.train(model, np.linspace(0.5, 1, 5), frames=6), 0.81) < 2e-3
+
+
+@pytest.mark.parametrize("seed", [3, 16])
+def test_generated_problems(seed):
+    _, model, members = generate(seed)
+    assert np.array_equal(members, generate(seed).members)
+    assert np.median(errors_over_the_box(jaxrom.train(model, members, frames=8))) < 1e-3
