@@ -45,7 +45,9 @@ def test_trained_shock_tube(trained):
     found, truth = (jaxrom.sweep(solver, mus, times=times) for solver in (trained, trained.model))
     misses = np.abs(found.outputs - truth.outputs)[:, :, 0].sum(-1) / truth.outputs[:, :, 0].sum(-1)
     assert found.ok.all() and misses.max() < 1.5e-3
-    assert np.mean(np.abs(np.log(found.error_estimate / misses[:, -1])) < np.log(5)) >= 0.9
+    estimates = jaxrom.sweep(trained, mus).error_estimate
+    assert np.mean(np.abs(np.log(estimates / misses[:, -1])) < np.log(5)) >= 0.9
+    assert np.all(found.error_estimate > misses.max(axis=1) / 3)
     for state, true in zip(found.outputs[:, -1], truth.outputs[:, -1], strict=True):
         assert variation(state) < 1.02 * variation(true)
         assert_near(state.sum(axis=1), true.sum(axis=1), 1e-3)
@@ -118,9 +120,9 @@ def fronts(scale=1.0, unit=1.0, order=slice(None), still=False):
 
 def test_merging_fronts_in_any_units_and_order():
     _, reference = fronts()
-    assert reference < 1e-3
+    assert reference < 1e-4
     for change in ({"scale": 1e6}, {"scale": 1e-6}, {"unit": 1e-6}, {"order": [3, 0, 4, 1, 2]}):
-        assert fronts(**change)[1] == pytest.approx(reference, rel=0.01)
+        assert fronts(**change)[1] == pytest.approx(reference, abs=1e-6)
 
 
 def test_plain_dictionary_is_kept_where_nothing_moves():

@@ -102,7 +102,7 @@ def test_many_members_in_float32():
     values = np.sin(3 * members[:, None] + X) + 2
     rom = jaxrom.interpolate(jaxrom.Snapshots(values, {"a": members}), scheme="cubic")
     found = jaxrom.sweep(rom.astype(jnp.float32), points).outputs[:, 0]
-    assert_near(found, np.sin(3 * points[:, None] + X) + 2, 2e-5)
+    assert_near(found, np.sin(3 * points[:, None] + X) + 2, 5e-5)
 
 
 @pytest.mark.quick

@@ -65,7 +65,7 @@ def test_a_parameter_that_spans_decades():
 
 def test_burgers_from_a_constant_state_and_with_more_members():
     model = problems.burgers(100)
-    five, nine = (jaxrom.train(model, np.linspace(0, 1, count), frames=16) for count in (5, 9))
+    five, nine = (jaxrom.train(model, np.linspace(0, 1, count)) for count in (5, 9))
     few, many = errors_over_the_box(five).max(), errors_over_the_box(nine).max()
     assert few < 0.005 and many < 2 * few
 

@@ -34,7 +34,10 @@ def test_released_calls_mean_the_same(path):
 def test_released_attributes_exist(name):
     kind = getattr(jaxrom, name)
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    assert {*dir(kind), *(field.name for field in fields)} >= set(RELEASED["attributes"][name])
+    stored = {field.name for field in fields}
+    assert [
+        a for a in RELEASED["attributes"][name] if a not in stored and not hasattr(kind, a)
+    ] == []
 
 
 def test_released_statuses_keep_their_codes():

@@ -72,7 +72,7 @@ SCHEMA = {
     "weights": _record(Weights, "logarithmic lower size bend nodes directions components"),
     "positivity": _record(Positivity, "floors mean"),
     "interpolation": _record(Interpolation, _FIT),
-    "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width steps"),
+    "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width pull steps"),
     "control_volumes": _record(ControlVolumes, "slabs scales even", own_defects="own"),
     "residual_fit": _record(ResidualFit, f"{_FIT} method ridge linearise rows"),
     "rows": _record(Rows, "steps cells weights joint_cells joint_weights projector stored parity"),

@@ -9,13 +9,12 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import dot
 from jaxrom.core.linalg import factorise
 
-_PULL = 0.03  # A unit change of y must lower the norm by 1.5%.
-
 
 def fixed_step_fit(
     residual: Callable[[Array], Float[Array, " rows"]],
     start: Float[Array, " k"],
     width: Array | float,
+    pull: Array | float,
     noise: float,
     steps: int,
 ) -> Float[Array, " k"]:
@@ -37,8 +36,8 @@ def fixed_step_fit(
         typical = jnp.mean(jnp.sqrt(rows**2 + noise**2))
         rows, slopes = rows / typical, slopes.T / typical
         weighted = slopes * (jax.lax.rsqrt(rows**2 + width**2) / rows.size)[None]
-        solve = factorise(dot(weighted, slopes.T) + _PULL * identity)
-        moved = y - solve(dot(weighted, rows) + _PULL * (y - start))
+        solve = factorise(dot(weighted, slopes.T) + pull * identity)
+        moved = y - solve(dot(weighted, rows) + pull * (y - start))
         ceiling = jnp.where(first, typical, ceiling)
         sound = (typical <= ceiling) & jnp.all(jnp.isfinite(moved))
         return (

@@ -71,51 +71,40 @@ class ControlVolumes(eqx.Module):
 
         return rows
 
-    def _until(self, q: Array, time: Array | float) -> tuple[Array, Array]:
-        """The matrix that sums the slabs up to a time, and the weight of each partial sum.
-
-        Each counts by its slab's length, and the end as much again.
-        """
+    def _sums(self, q: Array, time: Array) -> Float[Array, "1+slabs 1+slabs"]:
+        """The matrix that sums the defects up to the end of each slab, or to a time before it."""
         one = jnp.ones(1, q.dtype)
         if self.own.shape[2] == 1:
-            return one[None], one
+            return one[None]
         stages = self.slabs.stages / self.slabs.rate(q)
-        time = jnp.maximum(time, epsilon(q) ** 0.5)
-        reached = jnp.diff(jnp.minimum(stages, time))
-        counted = jnp.concatenate([one, reached / jnp.diff(stages)])
-        weights = reached / time + jnp.diff(jnp.clip(stages / time, 1 - _LAST, 1)) / _LAST
-        sums = jnp.asarray(np.tri(len(counted)), q.dtype) * counted[None]
-        return sums, jnp.concatenate([one / len(reached), weights])
+        counted = jnp.concatenate([one, jnp.diff(jnp.minimum(stages, time)) / jnp.diff(stages)])
+        return jnp.asarray(np.tri(len(counted)), q.dtype) * counted[None]
 
     def misplaced(self, model: AbstractModel, mu: Array, about: Array) -> Defect:
         """For q near `about`: the weighted mass that is misplaced at each knot and slab.
 
         Defects are summed along x and then along t, which gives the error that they leave behind.
         It also cancels the noise of the knots' placing, which only moves mass back and forth.
+        Each slab counts by its length.
         """
         rows, knots = self._left_behind(model, mu, about), self.own.shape[-1] - 2
-        sums, weights = self._until(about, 1.0)
+        along_t = one = jnp.ones(1, about.dtype)
+        if not model.steady:
+            stages = jnp.minimum(self.slabs.stages / self.slabs.rate(about), 1)
+            lengths = jnp.diff(stages + jnp.maximum(stages, 1 - _LAST) / _LAST)
+            along_t = jnp.concatenate([one / len(lengths), lengths]) * len(stages)
         along_x = jnp.asarray(np.r_[np.ones(knots), [_END_WEIGHT * knots] * 2], about.dtype)
-        weights = len(weights) * weights[None, :, None] * along_x[None, None]
-        return lambda q: dot(sums[None], rows(q)) * weights
+        sums = along_t[:, None] * self._sums(about, one)
+        return lambda q: dot(sums[None], rows(q)) * along_x[None, None]
 
-    def variation(
+    def mean_misplaced(
         self, model: AbstractModel, mu: Array, q: Array, times: Float[Array, " n"]
     ) -> Float[Array, " n"]:
-        """The total variation of the misplaced mass, up to some shares of the run.
-
-        Its slope along x is the error in the state, so this is of the size of the L1 error.
-        """
+        """The mean over knots and fields, at some shares of the run."""
         rows = self._left_behind(model, mu, q)(q)
-        ordered = jnp.concatenate([rows[..., -2:-1], rows[..., :-2], rows[..., -1:]], axis=-1)
-        # A state that has no finite defect is as wrong as can be.
-        slopes = jnp.diff(jnp.where(jnp.isfinite(ordered), ordered, 1))
-
-        def until(time: Array) -> Array:
-            sums, weights = self._until(q, time)
-            return jnp.mean(dot(jnp.sum(magnitude(dot(sums[None], slopes)), axis=-1), weights)) / 2
-
-        return jax.vmap(until)(times)
+        rows = jnp.where(jnp.isfinite(rows), rows, 1)  # No finite defect is as wrong as can be.
+        sums = jax.vmap(lambda time: self._sums(q, time)[-1])(times)
+        return jnp.mean(magnitude(dot(sums[None], rows)), axis=(0, 2))
 
 
 class ConservationFit(AbstractFit):
@@ -124,11 +113,13 @@ class ConservationFit(AbstractFit):
     Attributes:
         usable: 1 for the members that may take part, and 0 for repeats.
         width: of the Huber loss, as a share of the mean |row|. A large one gives least squares.
+        pull: towards the interpolated weights; see `fixed_step_fit`.
     """
 
     volumes: ControlVolumes
     usable: Float[Array, " members"]
     width: Float[Array, ""]
+    pull: Float[Array, ""]
     steps: int = eqx.field(static=True, default=_STEPS)
 
     @property
@@ -154,6 +145,11 @@ class ConservationFit(AbstractFit):
         noise, zero = _ROUND_OFFS * epsilon(start), jnp.zeros_like(start)
         return moved(
             fixed_step_fit(
-                lambda y: misplaced(moved(y)).ravel(), zero, self.width, noise, self.steps
+                lambda y: misplaced(moved(y)).ravel(),
+                zero,
+                self.width,
+                self.pull,
+                noise,
+                self.steps,
             )
         )

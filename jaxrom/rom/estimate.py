@@ -84,19 +84,23 @@ class Support(eqx.Module):
         )
 
 
-def remoteness(distances: Float[Array, " members"]) -> Float[Array, ""]:
-    """The product of the two least distances, as in the error term of linear interpolation."""
+def signal(distances: Float[Array, " members"], defect: Array | None) -> Array:
+    """What the error is taken to be proportional to, at these distances from the members.
+
+    The error of linear interpolation goes as the product of the two least distances. The defect
+    replaces one of those two powers; the other stays, because part of a defect is noise that does
+    not shrink with the gaps.
+    """
     nearest = jnp.argmin(distances)
-    return distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
+    product = distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
+    return product if defect is None else defect * safe_sqrt(product)
 
 
 class CalibratedEstimate(AbstractEstimator):
     """factor * signal + floor + slope * unexplored distance, for each field.
 
-    The signal is the conservation defect of the answer, or else the point's `remoteness`.
-
     Attributes:
-        by_defect: which of the two.
+        by_defect: whether the signal includes the answer's conservation defect.
         instants: the shares of the run at which the tables below are given.
         factors: error over signal, from cross-validation and on the high side.
         floors: near each member, the error that no defect shows: the shape of fronts within cells.
@@ -117,9 +121,9 @@ class CalibratedEstimate(AbstractEstimator):
         unit = jnp.eye(len(self.instants), dtype=times.dtype)
         hats = jax.vmap(lambda row: jnp.interp(times, self.instants, row), out_axes=1)(unit)
         factors, floors, slopes = dot(hats[None], tables)
-        signal = indicator if self.by_defect and indicator is not None else remoteness(distances)
+        defect = indicator if self.by_defect else None
         # At the final time a member is returned as it was stored.
         near = jnp.minimum(-largest(-distances) / (_NEAR * self.support.gap), 1)
         floors *= jnp.where(times < 1, 1, near)[:, None]
-        signal = jnp.broadcast_to(signal, times.shape)[:, None]
-        return factors * signal + floors + slopes * self.support.unexplored(mu)
+        strength = jnp.broadcast_to(signal(distances, defect), times.shape)[:, None]
+        return factors * strength + floors + slopes * self.support.unexplored(mu)

@@ -113,4 +113,4 @@ class ConservationDefect(AbstractIndicator):
     def __call__(
         self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
     ) -> tuple:
-        return self.volumes.variation(trial.model, trial.mu, table[0], times), status
+        return self.volumes.mean_misplaced(trial.model, trial.mu, table[0], times), status

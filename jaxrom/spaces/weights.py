@@ -16,6 +16,7 @@ from jaxrom.core.checks import require_choice
 Scheme = Literal["linear", "cubic", "polynomial"]
 SCHEMES: tuple[str, ...] = get_args(Scheme)
 _HIGHEST_DEGREE = 12
+_TAIL_SHARE = 0.5  # With this many terms per point, a fit to even points does not yet swing.
 RANK_TOLERANCE = 1e-7  # Polynomials that differ by less than this at the points are the same.
 _LOWEST_SHARE = 1e-3  # Of the least member: a logarithm is not extrapolated further than this.
 
@@ -109,7 +110,12 @@ def _feature_weights(nodes: np.ndarray, scheme: str, usable: np.ndarray) -> np.n
         return matrix
     low = table[:, degrees <= 2]
     quadratic = scheme != "linear" and np.linalg.matrix_rank(low, RANK_TOLERANCE) == low.shape[1]
-    tail = np.flatnonzero(degrees <= (2 if quadratic else 1))
+    highest = 2 if quadratic else 1
+    if scheme == "polynomial":  # Too many points for one: a spline adds what the best leaves.
+        highest = max(
+            [highest, *(d for d in degrees if np.sum(degrees <= d) <= _TAIL_SHARE * len(kept))]
+        )
+    tail = np.flatnonzero(degrees <= highest)
     if scheme == "linear":
         kernel, first = np.prod(1 - np.abs(gaps) / 2, axis=-1), 0
     else:
@@ -165,7 +171,8 @@ class Interpolant(NamedTuple):
 
     Attributes:
         scheme: "linear" is piecewise linear, and multilinear on a lattice; "cubic" is a
-            polyharmonic spline; "polynomial" is the interpolant of least degree.
+            polyharmonic spline; "polynomial" is the interpolant of least degree, up to
+            12, and beyond that a spline about a polynomial of high degree.
         bend: for each parameter u in [0, 1], interpolate in u (1 + bend) / (1 + bend u).
         logarithmic: for each parameter, whether u is its logarithm.
     """

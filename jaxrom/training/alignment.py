@@ -18,6 +18,7 @@ from jaxrom.spaces.weights import unit_points
 from jaxrom.training.members import FRAMES, Members, frame_steps, histories
 
 _KNOTS = 129
+_FRONT_WIDTH = 5.0  # In cells: a captured shock with its tails.
 
 
 def frame_slots(steps: np.ndarray, last_step: int, frames: int) -> np.ndarray:
@@ -25,12 +26,28 @@ def frame_slots(steps: np.ndarray, last_step: int, frames: int) -> np.ndarray:
     return np.unique(np.abs(steps[:, None] - frame_steps(last_step, frames)).argmin(axis=0))
 
 
+def _rigid(knots: np.ndarray, period: int) -> np.ndarray:
+    """Knots (members, knots) that move each front as one piece.
+
+    Stretched within its few cells, a front would gain or lose mass whenever it is resampled.
+    """
+    mean = knots.mean(axis=0)
+    gaps = mean[:, None] - mean
+    gaps = (gaps + period / 2) % period - period / 2 if period else gaps
+    kernel = np.exp(-((gaps / _FRONT_WIDTH) ** 2) / 2)
+    shifts = (knots - mean) @ (kernel / kernel.sum(axis=0))
+    if not period:
+        shifts[:, [0, -1]] = 0
+    return np.maximum.accumulate(mean + shifts, axis=-1)
+
+
 def _line_maps(members: Members, grid: Grid, bend: Any) -> LineMaps:
     times = members.steps / max(members.steps[-1], 1)
     runs, back = histories(members, times, grid.periodic[0], bend=bend)
     layout = Layout(range(len(times)), _KNOTS)
     (paths,), _ = moving_slabs(runs, times[:, None] * np.ones(runs.members), [layout])
-    faces = np.maximum.accumulate(paths[:, :, :, 0][:, back].swapaxes(1, 2), axis=-1)
+    period = runs.cells * runs.periodic
+    faces = np.array([[_rigid(slab[:, end, 0], period)[back] for end in (0, 1)] for slab in paths])
     knots = np.concatenate([faces, faces[-1:, [1, 1]]])[: len(times)] - 0.5
     return LineMaps(real(knots), grid.shape, grid.periodic)
 

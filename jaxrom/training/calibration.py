@@ -9,15 +9,17 @@ from jaxrom.core.arrays import real
 from jaxrom.core.modules import quick_jit
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.conservation import ControlVolumes
-from jaxrom.rom.estimate import CalibratedEstimate, Support
+from jaxrom.rom.estimate import CalibratedEstimate, Support, signal
 from jaxrom.rom.indicator import ConservationDefect
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.weights import Interpolant, distinct
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 
-# These four were set on generated problems, for the estimate to cover 90% of points or more.
-_QUANTILE, _MARGIN = 0.8, 1.5  # Of error over signal, among the folds.
-_ALIGNED_FLOOR, _PLAIN_FLOOR = 0.1, 0.02  # Times a state's second differences.
+# These were set on generated problems, for the estimate to cover 90% of points or more.
+_QUANTILE, _MARGIN = 0.9, 1.5  # Of error over signal, among the folds.
+_FLOORS = {2: 0.2, 4: 0.1}  # The least of these multiples of a state's nth differences.
+_PLAIN_FLOOR = 0.2  # Of that, where nothing is resampled.
+_MOST_FLOOR = 2.0  # Times the cross-validated errors, which contain it.
 _KNOT_ERROR = 1e-5  # What a member loses in becoming a polyline.
 _EXPLORED = 3  # Along a principal direction, this many times the members' extent.
 
@@ -26,7 +28,9 @@ _EXPLORED = 3  # Along a principal direction, this many times the members' exten
 def _defects(
     volumes: ControlVolumes, model: AbstractModel, qs: Array, mus: Array, times: Array
 ) -> Array:
-    return jax.lax.map(lambda point: volumes.variation(model, point[0], point[1], times), (mus, qs))
+    return jax.lax.map(
+        lambda point: volumes.mean_misplaced(model, point[0], point[1], times), (mus, qs)
+    )
 
 
 def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Support:
@@ -43,12 +47,18 @@ def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Su
     )
 
 
-def _roughness(validation: CrossValidation) -> Float[np.ndarray, "members instants fields"]:
-    states, total = validation.states, np.zeros(validation.sizes.shape)
-    for axis in range(3, states.ndim):
-        bends = np.abs(np.diff(states, 2, axis=axis))
-        total += bends.sum(axis=tuple(range(3, states.ndim))) * np.mean(validation.volumes)
-    return total / validation.sizes
+def _floors(
+    validation: CrossValidation, measured: Measurement, resampled: bool
+) -> Float[np.ndarray, "members instants fields"]:
+    floors = np.minimum(*(share * validation.roughness(n) for n, share in _FLOORS.items()))
+    floors = floors + _KNOT_ERROR if resampled else floors * _PLAIN_FLOOR
+    seen = measured.errors / np.maximum(floors[validation.judged], np.finfo(np.float32).eps ** 2)
+    return floors * np.minimum(_MOST_FLOOR * np.median(seen, axis=0), 1)
+
+
+@quick_jit
+def _signals(distances: Array, defects: Array | None) -> Array:
+    return jax.vmap(signal)(distances, defects).reshape(len(distances), -1)
 
 
 def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Float[np.ndarray, "instants fields"]:
@@ -70,30 +80,22 @@ def calibrated(
         np.asarray(support.weights.nodes),
         real(rom.model.shares_of_run(validation.steps)),
     )
+    defects = None
     if isinstance(rom.indicator, ConservationDefect):
-        mus = real(validation.points[validation.judged])
-        signals = np.asarray(
-            _defects(rom.indicator.volumes, rom.model, real(measured.coefficients), mus, times)
-        )
-    else:
-        kept = [
-            np.unique(nodes[~fold.left_out], axis=0)
-            for fold in validation.folds
-            for _ in fold.judged
-        ]
-        apart = (
-            np.sort(np.linalg.norm(others - nodes[j], axis=1))
-            for others, j in zip(kept, validation.judged, strict=True)
-        )
-        signals = np.array([[distances[0] * distances[:2][-1]] for distances in apart])
-    ratios = np.nan_to_num(measured.errors / signals[..., None], nan=np.inf, posinf=np.inf)
-    factors = _MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
-    floors = _roughness(validation) * (_PLAIN_FLOOR if rom.space.linear else _ALIGNED_FLOOR)
-    floors += 0 if rom.space.linear else _KNOT_ERROR
-    instants, first = np.unique(times, return_index=True)
-    tables = (
-        np.minimum(factors, 1 / np.finfo(np.float32).eps ** 2)[first],
-        floors[:, first],
-        _slopes(validation, nodes)[first],
+        qs, mus = real(measured.coefficients), real(validation.points[validation.judged])
+        defects = _defects(rom.indicator.volumes, rom.model, qs, mus, times)
+    once = np.isin(np.arange(len(nodes)), distinct(validation.points))
+    usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.judged])
+    apart = np.linalg.norm(nodes[validation.judged, None] - nodes, axis=-1)
+    apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))
+    # In a linear problem the defect may be round-off, and a failed fold has an infinite error.
+    least = np.finfo(np.float32).eps ** 2
+    ratios = (
+        np.minimum(measured.errors, 1 / least)
+        / (np.asarray(_signals(real(apart), defects)) + least)[..., None]
     )
+    factors = _MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
+    floors = _floors(validation, measured, not rom.space.linear)
+    instants, first = np.unique(times, return_index=True)
+    tables = factors[first], floors[:, first], _slopes(validation, nodes)[first]
     return CalibratedEstimate(by_defect, support, real(instants), *map(real, tables))

@@ -142,6 +142,22 @@ class CrossValidation:
         """The L1 norms of states like `self.states`."""
         return np.sum(np.abs(states) * self.volumes, axis=tuple(range(3, states.ndim)))
 
+    def roughness(self, order: int) -> Float[np.ndarray, "members instants fields"]:
+        """The relative L1 norm of the states' differences of this order, along all axes."""
+        cells = tuple(range(3, self.states.ndim))
+        total = sum(np.abs(np.diff(self.states, order, axis)).sum(axis=cells) for axis in cells)
+        return total * np.mean(self.volumes) / self.sizes
+
+    def projection_error(self) -> float:
+        """The mean final error of the best plain blends: what no fit of theirs can beat."""
+        finals = (self.states[:, -1] / self.sizes[:, -1].mean(axis=0)[:, None]).astype(float)
+        misses = []
+        for left_out, judged in self.folds:
+            basis, wanted = (x.reshape(len(x), -1).T for x in (finals[~left_out], finals[judged]))
+            rest = (wanted - basis @ np.linalg.lstsq(basis, wanted)[0])[: finals.shape[2]]
+            misses += list(np.abs(rest).sum(axis=0) * np.mean(self.volumes))
+        return float(np.mean(misses))
+
     def __call__(self, build: Callable[[np.ndarray], Rom]) -> Measurement:
         """Measure the ROMs that `build` makes of the members that it is told are usable."""
         misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]

@@ -27,6 +27,7 @@ from jaxrom.training.members import Members, on_a_line
 from jaxrom.training.row_selection import hyper_reduce
 
 HUBER_WIDTH = 0.1  # Of the mean |row|: narrow enough to act as L1, wide enough to stay smooth.
+_PULLS = (0.03, 0.3)  # A unit change of the weights must lower the defect by 1.5%, or by 15%.
 _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
 # Near-ties go to higher order, which gains most from the members that a fold lacks, and to what is
 # simpler. These factors are about the scatter of a mean over a handful of folds.
@@ -36,8 +37,10 @@ _ELABORATION = 1.1
 # interpolation. An aligned space may be near the noise of where its shocks stand in their cells,
 # and a fit, which makes up for the gap anyway, gains least.
 _PLAIN_CREDIT, _ALIGNED_CREDIT = 2.5, 1.25
+# Times a state's fourth differences: the least such noise on generated problems. Folds can miss
+# it, since evenly spaced members may all have their shocks at the same place in a cell.
+_LEAST_NOISE = 0.003
 _FAR_BEHIND = 3.0  # No bend or fit is tried on a space that trails by more than this.
-_KEEPING_UP = 1.5
 _LEAST_CLOCK_GAIN = 0.2  # Clocks that explain less of how neighbours differ are chance.
 _SMALL = 1e-4  # Ten times the knots' own error. Below it, nothing dearer is tried.
 _WORTH_SAMPLING = 0.015  # Below this error, the sampled residual is mostly resampling noise.
@@ -78,6 +81,7 @@ class Selection:
         if on_a_line(model.grid):
             self.framer = Framer(model, members, self.dictionary, frames, self.logarithmic)
         self.has_law = self.framer is not None and isinstance(model, FiniteVolume)
+        self.noise = _LEAST_NOISE * float(self.validation.roughness(4)[:, -1, 0].mean())
         self.tried: list[Measured] = []
 
     def rank(self, entry: Measured) -> float:
@@ -87,10 +91,11 @@ class Selection:
         extras.append(isinstance(rom.fit, ConservationFit))
         if isinstance(rom.space, MovingFrame):
             extras.append(np.any(rom.space.slabs.variables.logarithmic))
-        score *= _ELABORATION ** sum(map(bool, extras))
         fitted = isinstance(rom.fit, ConservationFit)
         if self.on_lattice:
             score /= _PLAIN_CREDIT if rom.space.linear else 1 if fitted else _ALIGNED_CREDIT
+        score = score if rom.space.linear else float(np.hypot(score, self.noise))
+        score *= _ELABORATION ** sum(map(bool, extras))
         return score if fitted else score * _HANDICAPS[interpolant.scheme]
 
     def _best(self, candidates: list[Candidate], *rivals: Measured) -> Measured:
@@ -141,11 +146,14 @@ class Selection:
         """The fit from an interpolant, or from the linear one, which cannot lead it astray."""
         old, everyone = start.rom.fit, real(np.ones(len(self.points)))
         settings = old.constraint, old.window, old.fitted, old.per_field
-        fit = ConservationFit(*settings, self.volumes(start), everyone, real(width))
+        volumes = self.volumes(start)
+        fits = [ConservationFit(*settings, volumes, everyone, real(width), real(p)) for p in _PULLS]
         schemes = dict.fromkeys([start.interpolant.scheme, "linear"])
         ways = [start.interpolant._replace(scheme=scheme) for scheme in schemes]
-        rom = replace(start.rom, fit=fit)
-        self.tried.append(self._best([Candidate(rom, way, start.alignment) for way in ways]))
+        roms = [replace(start.rom, fit=fit) for fit in fits]
+        self.tried.append(
+            self._best([Candidate(r, w, start.alignment) for r in roms for w in ways])
+        )
         return self.tried[-1]
 
     def _sampled(self, best: Measured) -> Measured:
@@ -193,6 +201,7 @@ class Selection:
         if not self.has_law:
             return self._sampled(best) if len(self.validation.judged) else best
         starts = [entry for entry in aligned if self.rank(entry) < _FAR_BEHIND * self.rank(best)]
-        # A fit gains most where members are aligned, so the plain space must keep up to get one.
-        starts += [plain] * (self.rank(plain) < _KEEPING_UP * self.rank(best))
-        return min([best, *(self.conserving(entry.candidate) for entry in starts)], key=self.rank)
+        best = min([best, *(self.conserving(entry.candidate) for entry in starts)], key=self.rank)
+        if _FAR_BEHIND * self.validation.projection_error() < best.measurement.final.mean():
+            return min(best, self.conserving(plain.candidate), key=self.rank)
+        return best
