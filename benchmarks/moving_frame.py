@@ -20,7 +20,7 @@ from benchmarks.textbook import CASES
 from benchmarks.truth import box_points, field_errors, full_solves
 from jaxrom.alignment.rates import find_rates
 from jaxrom.alignment.runs import Runs
-from jaxrom.training.cross_validation import predictions
+from jaxrom.training.cross_validation import CrossValidation, predictions
 from jaxrom.training.members import FRAMES, clock_steps, kept_steps, solve_members
 from jaxrom.training.selection import Selection
 
@@ -42,6 +42,15 @@ class Worst:
             figure = jaxrom.plots.fields(model, {"full model": truths[at], "ROM": states[at]})
             figure.suptitle(f"{label}: {self.error:.2%} off")
             figure.savefig(self.path, dpi=80)
+
+
+def final_states(rom, points):
+    """What `solve` gives, from the programs that cross-validation has compiled already."""
+    validation = CrossValidation(rom.model, getattr(rom.space, "dictionary", rom.space))
+    size = max(len(fold.judged) for fold in validation.folds)
+    batches = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
+    found = [predictions(rom, batch, validation.steps)[0][:, -1] for batch in batches]
+    return np.concatenate(found)[: len(points)]
 
 
 def measure(label, model, members, worst):
@@ -102,7 +111,7 @@ def members(table, worst, names):
             truths = full_solves(model, points)
             for count in MEMBER_COUNTS:
                 rom = jaxrom.train(model, model.parameters.lattice(count))
-                states = jaxrom.sweep(rom, points).outputs
+                states = final_states(rom, points)
                 errors = field_errors(model, states, truths)[:, 0]
                 worst.consider(
                     f"{name}, {cells} cells, {count} members", model, errors, states, truths
@@ -152,7 +161,7 @@ def parts(table, worst, names):
         truths = full_solves(model, tests)
         for part, (candidate, _) in _designs(model, points).items():
             rom = candidate.build(np.ones(len(points), bool))
-            states = predictions(rom, tests, np.array([model.steps], np.int32))[0][:, 0]
+            states = final_states(rom, tests)
             errors = field_errors(model, states, truths)[:, 0]
             worst.consider(f"{name}, {part}", model, errors, states, truths)
             table.add(case=name, part=part, median=np.median(errors), worst=errors.max())

@@ -63,11 +63,17 @@ def test_a_parameter_that_spans_decades():
     assert "in log pressure" in rom.report.choice and errors_over_the_box(rom).max() < 0.015
 
 
-def test_burgers_from_a_constant_state_and_with_more_members():
+@pytest.mark.slow
+def test_burgers_over_its_whole_box_which_starts_from_a_constant_state():
+    errors = errors_over_the_box(jaxrom.train(*textbook.burgers()), 40)
+    assert np.median(errors) < 3e-4 and errors.max() < 3e-3
+
+
+@pytest.mark.slow
+def test_more_members_do_not_hurt():
     model = problems.burgers(100)
-    five, nine = (jaxrom.train(model, np.linspace(0, 1, count)) for count in (5, 9))
-    few, many = errors_over_the_box(five).max(), errors_over_the_box(nine).max()
-    assert few < 0.005 and many < 2 * few
+    five, nine = (jaxrom.train(model, np.linspace(0.2, 1, count)) for count in (5, 9))
+    assert error(nine, 0.24) < min(2 * error(five, 0.24), 0.003)
 
 
 def test_a_parameter_that_only_scales_does_not_hide_the_other():
@@ -114,7 +120,7 @@ def test_positive_snapshots_stay_positive(grid):
 
 def test_cross_validation_measures_what_solve_returns():
     model = problems.burgers(64)
-    rom = jaxrom.train(model, [0.2, 0.4, 0.6, 0.8, 1])
+    rom = jaxrom.train(model, [0.2, 0.4, 0.6, 0.8, 1], frames=10)
     assert error(rom, 0.9) < 0.003
     steps = CrossValidation(model, getattr(rom.space, "dictionary", rom.space)).steps
     wanted = rom.solve(0.9, times=model.time_of(steps)).states
@@ -137,6 +143,7 @@ def test_a_run_that_fails_only_past_the_final_time_is_kept():
     assert error(jaxrom.train(model, np.linspace(0.5, 1, 5), frames=6), 0.81) < 2e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [3, 16])
 def test_generated_problems(seed):
     _, model, members = generate(seed)

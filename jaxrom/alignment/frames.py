@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxrom.alignment.curves import at_nodes
 from jaxrom.alignment.families import DOMAIN_LENGTH
 from jaxrom.alignment.registration import PIECES, register, rotations
-from jaxrom.alignment.runs import Runs
+from jaxrom.alignment.runs import ROUND_OFF, Runs
 from jaxrom.alignment.smoothing import smoothed
 
 
@@ -60,12 +60,10 @@ def frames(
     """
     turns = np.zeros(runs.members) if runs.periodic else None
     for row in times:
-        present = (row <= runs.ends * (1 + 1e-9)) | (
-            row - runs.ends == np.min((row - runs.ends)[runs.active | ~runs.active.any()])
-        )
+        present = runs.reaching(row)
         place = np.interp(np.minimum(row, runs.ends), runs.times, np.arange(len(runs.times)))
-        earlier = np.floor(place + 1e-9).astype(int)
-        gone = np.where(present & (place - earlier > 1e-9), place - earlier, 0)
+        earlier = np.floor(place + ROUND_OFF).astype(int)
+        gone = np.where(present & (place - earlier > ROUND_OFF), place - earlier, 0)
         between = np.flatnonzero(gone)
         members = np.r_[: runs.members, between]
         profiles, curves = runs.waves(np.r_[earlier, earlier[between] + 1], members)

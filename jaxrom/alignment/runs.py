@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxrom.alignment.families import field_scales, wave_curves, wave_shares, wave_units
 from jaxrom.alignment.member_graph import spanning_links
 from jaxrom.alignment.profiles import Profiles, jumps, reconstruct
 
+ROUND_OFF = 1e-9  # In shares of the run, or of the interval between two instants.
 # States (members, fields, cells) -> the flux's Jacobian on each face (members, faces, f, f).
 Jacobians = Callable[[np.ndarray], np.ndarray]
 
@@ -41,9 +42,16 @@ class Runs:
         self._shares: dict[int, np.ndarray] = {}
         variation = np.array([np.abs(np.diff(instant)).sum(axis=-1) for instant in states]).max(0)
         self.active = np.any(variation > np.finfo(states.dtype).eps ** 0.5 * variation.max(0), 1)
+        # A state that is flat and never changes is known at any time.
         unchanging = np.all(states[0] == states[-1], axis=(1, 2)) & ~self.active
         self.ends = np.where(unchanging & (len(times) > 1), np.inf, self.ends)
         self.root, self.links = spanning_links(unit, self.active)
+
+    def reaching(self, times: Float[np.ndarray, " members"]) -> Bool[np.ndarray, " members"]:
+        """The members that were run to these times. If none with waves was, the nearest to it."""
+        short = times - self.ends
+        least = short[self.active].min() if self.active.any() else short.min()
+        return short <= max(least, ROUND_OFF)
 
     def _shares_at(self, instant: int) -> np.ndarray:
         if instant not in self._shares:

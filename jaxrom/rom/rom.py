@@ -197,7 +197,7 @@ class Rom(AbstractSolver):
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
         if self._by_forward_mode(mu.size):
             values = len(self.fields) * (math.prod(self.shape) if cells is None else cells.size)
-            values += self.fit.room
+            values += self.fit.room + self.space.room
             chunk = max(batch_room() // values, 1)
             return with_forward_derivative(Rom._evaluate, chunk, self, mu, steps, cells)
         return self._evaluate(mu, steps, cells)

@@ -19,11 +19,16 @@ def _states(shared: tuple[AbstractSolver, Array | None], mu: Array) -> tuple[Arr
     return solution.state[None] if solution.states is None else solution.states, solution.status
 
 
-def require_room(model: AbstractSolver, members: int, instants: int) -> None:
-    """Refuse snapshots that will not fit, counting the copies made while they are arranged."""
+def snapshot_bytes(model: AbstractSolver, members: int, instants: int) -> float:
+    """The memory that snapshots take, with the copies made while they are arranged."""
     values = float(members) * instants * len(model.fields) * math.prod(model.shape)
+    return 3 * values * model.dtype.itemsize if values < 2**31 else np.inf
+
+
+def require_room(model: AbstractSolver, members: int, instants: int) -> None:
+    """Refuse snapshots that will not fit."""
     require_memory(
-        max(3 * values * model.dtype.itemsize, np.inf if values >= 2**31 else 0),
+        snapshot_bytes(model, members, instants),
         f"Keeping {members} members at {instants} instants",
         "Use fewer members, cells or instants (stride= in Dictionary.sample, frames= in train)",
     )

@@ -1,5 +1,6 @@
 """The moving frame in 1D: members are blended on shared knots, and put on the grid once."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -73,6 +74,10 @@ class MovingFrame(AlignedDictionary):
     slabs: Slabs
     times: Float[Array, " instants"]
     periodic: bool = eqx.field(static=True)
+
+    @property
+    def room(self) -> int:
+        return math.prod(self.slabs.paths.shape[2:])
 
     def select(self, members: Any) -> "MovingFrame":
         """The space of some members, by index, with their maps unchanged."""

@@ -59,6 +59,11 @@ class AbstractSpace(eqx.Module):
         """The coefficients that stand for a weighted sum of the members."""
         return weights
 
+    @property
+    def room(self) -> int:
+        """The values that one query holds while it is decoded, besides the state."""
+        return 0
+
     def select(self, members: Any) -> "AbstractSpace":
         """The space of some members, by index."""
         raise TypeError(f"A {type(self).__name__} has no members to select; select them first.")

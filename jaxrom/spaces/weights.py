@@ -35,7 +35,8 @@ def _exponents(members: int, dimensions: int) -> np.ndarray:
             [chosen.count(axis) for axis in axes]
             for total in range(degree + 1)
             for chosen in itertools.combinations_with_replacement(axes, total)
-        ]
+        ],
+        np.int32,
     )
 
 

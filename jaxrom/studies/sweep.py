@@ -49,7 +49,7 @@ def _chunk(solver: AbstractSolver, output: Output) -> int:
         values = 2048
     elif output.times is not None:
         values *= 1 + len(output.times) // 8
-    values += solver.fit.room if isinstance(solver, Rom) else 0
+    values += solver.fit.room + solver.space.room if isinstance(solver, Rom) else 0
     room = batch_room() // 2 if direct or jax.default_backend() != "cpu" else 2**13
     return 2 ** min(max(room // values, 1).bit_length() - 1, 12)
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_count, require_type
+from jaxrom.core.checks import memory_limit, require_count, require_type
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points, progress_bar
 from jaxrom.minimisers.method import AbstractMethod
@@ -18,7 +18,7 @@ from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.report import GreedyStep, Report
 from jaxrom.rom.rom import Rom
-from jaxrom.spaces.collect import require_room
+from jaxrom.spaces.collect import require_room, snapshot_bytes
 from jaxrom.training.members import Members, solve_members
 
 # Takes the members, padded with repeats, and their true count. Gives each candidate's score, and
@@ -74,7 +74,9 @@ class Search:
         if not np.all(np.isfinite(self.candidates)):
             raise ValueError("A candidate is NaN or infinite; give finite values.")
         size = min(self.budget, len(self.candidates) + len(points))
-        require_room(self.model, size, len(self.steps) + len(self.further))
+        require_room(self.model, size, len(self.steps))
+        if snapshot_bytes(self.model, size, len(self.steps) + len(self.further)) > memory_limit():
+            self.further = []
         members = self._solve(points)
         history: list[GreedyStep] = []
         with progress_bar(size, "greedy", self.progress) as bar:

@@ -12,12 +12,13 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrom.alignment.runs import Jacobians, Runs
 from jaxrom.core.arrays import real
+from jaxrom.core.checks import memory_limit
 from jaxrom.core.parallel import map_points
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
-from jaxrom.spaces.collect import collect, require_room
+from jaxrom.spaces.collect import collect, snapshot_bytes
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import distinct, unit_points
 from jaxrom.training.row_selection import INSTANTS, sampled_steps
@@ -123,11 +124,12 @@ def solve_members(
 ) -> Members:
     """Run the model. A run that fails only past the final time ends there instead."""
     options: dict = {"progress": progress, "checkpoint": checkpoint}
+    if further and snapshot_bytes(model, len(points), len(kept) + len(further)) > memory_limit():
+        further = ()  # Own clocks are not worth a refusal.
     steps, whole = np.union1d(kept, further).astype(int), np.ones(len(points), bool)
     within = steps[steps <= model.steps]
     if len(within) == len(steps) or not np.isfinite(points).all():
         return Members(collect(model, points, within, **options), points, within, whole, kept)
-    require_room(model, len(points), len(steps))
     shared = (model, steps.astype(np.int32), int(steps[-1]))
     states, status = map_points(_overtime, shared, points, 1, what="full solves", **options)
     states, whole = states.swapaxes(0, 1), status == 0

@@ -21,6 +21,7 @@ from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.weights import SCHEMES, Interpolant, unit_points
 from jaxrom.training.alignment import align
 from jaxrom.training.candidates import Candidate
+from jaxrom.training.control_volumes import control_volumes
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.frames import Alignment, Framer
 from jaxrom.training.members import Members, on_a_line
@@ -132,7 +133,7 @@ class Selection:
     def volumes(self, candidate: Candidate, check: bool = False) -> ControlVolumes:
         """Control volumes that go with a candidate's space: to fit on, or to check on."""
         framer, space, alignment = self.framer, candidate.rom.space, candidate.alignment
-        assert framer is not None
+        assert framer is not None and isinstance(self.model, FiniteVolume)
         if isinstance(space, MovingFrame) and alignment is not None:
             slabs = framer.slabs(
                 alignment.check if check else alignment.fit, space.slabs.variables, alignment.timing
@@ -140,7 +141,9 @@ class Selection:
         else:
             conserved = Variables(False, jnp.zeros(len(self.model.fields), bool))
             slabs = framer.slabs(framer.standing(check), conserved, None)
-        return framer.volumes(slabs)
+        return control_volumes(
+            self.model, slabs, self.points, framer.runs.states[framer.slots][:, framer.back]
+        )
 
     def conserving(self, start: Candidate, width: float = HUBER_WIDTH) -> Measured:
         """The fit from an interpolant, or from the linear one, which cannot lead it astray."""

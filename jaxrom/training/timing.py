@@ -1,0 +1,59 @@
+"""From the members' rates to the stages at which they are aligned, and to their clocks."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from jaxrom.alignment.rates import Rates
+from jaxrom.core.arrays import real
+from jaxrom.spaces.clocks import Clocks
+from jaxrom.spaces.weights import Interpolant
+from jaxrom.training.members import frame_steps, geometric
+
+# With own clocks the final time falls between frames, and they must resolve collisions. That
+# matters less the more members there are, so frames times members is held to this many `frames`.
+_STAGE_BUDGET = 30
+_BEYOND_FASTEST = 1.1  # A corner of the box may be a little faster than every member.
+
+
+def frame_stages(rates: Rates, frames: int) -> np.ndarray:
+    """Half the usual frames up to the slowest member's last stage, and more where runs end."""
+    last, fine = _BEYOND_FASTEST * rates.values.max(), 16 * frames
+    early = np.array(frame_steps(fine, max(frames // 2, 1))[:-1]) / fine
+    count = np.clip(_STAGE_BUDGET * frames / len(rates.values), frames / 2, 3 * frames)
+    # No closer than the instants at which the members were kept.
+    return np.r_[early, geometric(1, last, max(np.log(last) / count, 0.5 / frames))]
+
+
+class Timing(NamedTuple):
+    """The members' own clocks, and which members reach each of the `levels` of stage."""
+
+    rates: Rates
+    drift: float
+    levels: np.ndarray
+    present: Bool[np.ndarray, "levels members"]
+
+    @classmethod
+    def of(cls, rates: Rates, drift: float, stages: np.ndarray, present: np.ndarray) -> "Timing":
+        """A member is used up to the frame before its last, and fades out on the way there."""
+        ahead = np.concatenate([present[1:], present[-1:]])
+        changes = np.flatnonzero(np.any(ahead[1:] != ahead[:-1], axis=1))
+        levels = np.unique(np.r_[0, changes, changes + 1, len(stages) - 1])
+        return cls(rates, drift, stages[levels], ahead[levels])
+
+    def clocks(self, points: np.ndarray, interpolant: Interpolant, usable: np.ndarray) -> Clocks:
+        """Clocks whose stand-ins interpolate between the usable members that are present."""
+        groups = [usable & present for present in self.present]
+        groups = [group if group.any() else usable for group in groups]
+        known = {group.tobytes(): group for group in groups}
+        tables = {key: interpolant.stand_ins(points, group) for key, group in known.items()}
+        values, logarithmic, _ = self.rates
+        return Clocks(
+            real(np.log(values) if logarithmic else values),
+            jnp.asarray(logarithmic),
+            real(self.drift),
+            real(self.levels),
+            real(np.array([tables[group.tobytes()] for group in groups])),
+        )
