@@ -68,9 +68,7 @@ def measure(name, table):
             else None,
         )
     row = {"ok": found.ok.sum(), "train_s": training, "choice": rom.report.choice}
-    if "--errors-only" in sys.argv:
-        pass
-    elif name in MEMBERS:
+    if name in MEMBERS:
         slopes = [
             jaxrom.sensitivities(solver, mus, integral).derivatives for solver in (rom, model)
         ]
@@ -88,7 +86,7 @@ if __name__ == "__main__":
     single = "--float32" in sys.argv
     jax.config.update("jax_enable_x64", not single)
     results = Table("accuracy-float32" if single else "accuracy")
-    for case in [word for word in sys.argv[1:] if not word.startswith("--")] or (
+    for case in [word for word in sys.argv[1:] if word != "--float32"] or (
         MEMBERS if single else CASES
     ):
         measure(case, results)
