@@ -48,6 +48,51 @@ def burgers(mu, x, t):
     return (x - np.take_along_axis(feet, cost.argmin(axis=1)[:, None], 1))[:, 0] / t
 
 
+def _nozzle_area(x):
+    s = x - 0.5
+    return np.where(s < 0, 1 + 6 * s**2, 1 + 0.15 * s**2 + 6 * s**3)
+
+
+def _heating(mach):
+    """Total over static temperature."""
+    return 1 + (GAMMA - 1) / 2 * mach**2
+
+
+def _mach(area, supersonic):
+    """In isentropic flow, where the duct has this multiple of the sonic area."""
+
+    def excess(mach):
+        return (2 * _heating(mach) / (GAMMA + 1)) ** ((GAMMA + 1) / (2 * GAMMA - 2)) / mach - area
+
+    return brentq(excess, *((1, 10) if supersonic else (1e-3, 1)), xtol=1e-14)
+
+
+def _recovery(shock):
+    """The share of the total pressure that is left behind a shock at this place."""
+    square = _mach(_nozzle_area(shock), True) ** 2
+    density = (GAMMA + 1) * square / ((GAMMA - 1) * square + 2)
+    pressure = (2 * GAMMA * square - GAMMA + 1) / (GAMMA + 1)
+    return (density**GAMMA / pressure) ** (1 / (GAMMA - 1))
+
+
+def nozzle_shock(mu):
+    """Where the shock of `problems.nozzle` stands."""
+
+    def exit_pressure(shock):
+        total = _recovery(shock)
+        return total * _heating(_mach(_nozzle_area(1.0) * total, False)) ** (GAMMA / (1 - GAMMA))
+
+    return brentq(lambda shock: exit_pressure(shock) - 1 / mu, 0.51, 1, xtol=1e-14)
+
+
+def nozzle_density(mu, x):
+    """The exact density of `problems.nozzle`."""
+    shock = nozzle_shock(mu)
+    total = np.where(x > shock, _recovery(shock), 1)
+    mach = np.vectorize(_mach)(_nozzle_area(x) * total, (x > 0.5) & (x <= shock))
+    return total * _heating(mach) ** (1 / (1 - GAMMA))
+
+
 def advection(mu, x):
     """The exact solution of `problems.advection`."""
     return 1 + (np.tanh(100 * (np.asarray(x) - mu)) + np.tanh(100 * mu)) / 2

@@ -49,10 +49,8 @@ def per_query(solver, mus, output=None, repeats=2, **options):
 
 
 def random_points(model, count, seed=0):
-    """Uniform points. Burgers leaves out mu < 0.2, where the flow is nearly constant."""
+    """Uniform points in the whole declared box."""
     lower, upper = np.array(model.parameters.lower), np.array(model.parameters.upper)
-    if model.origin and model.origin[0] == "burgers":
-        lower[0] = 0.2
     return np.random.default_rng(seed).uniform(lower, upper, (count, len(lower)))
 
 

@@ -17,24 +17,27 @@ import jaxrom
 from benchmarks.generator import generate
 from benchmarks.measure import RESULTS, Table, once
 from benchmarks.textbook import CASES
-from benchmarks.truth import box_points, field_errors, full_solves
+from benchmarks.truth import POINT_SEED, box_points, field_errors, full_solves
 from jaxrom.alignment.rates import find_rates
 from jaxrom.alignment.runs import Runs
+from jaxrom.plots._canvas import panels
+from jaxrom.plots._errors import draw_estimates
 from jaxrom.training.cross_validation import CrossValidation, predictions
 from jaxrom.training.members import FRAMES, clock_steps, kept_steps, solve_members
 from jaxrom.training.selection import Selection
 
-POINTS, POINT_SEED = 40, 2024
+POINTS, MANY_POINTS = 40, 1000  # The errors are those at the first few; the estimate uses all.
+TOLERANCES = (1e-2, 5e-3, 1e-3)
 MEMBER_COUNTS = (4, 5, 6, 7, 9, 12, 20, 40)
 NEGLIGIBLE = 1e-5
 LEAST_SQUARES_WIDTH = 1e3
 
 
 class Worst:
-    """Keeps a plot of the worst first field that it has been shown."""
+    """Keeps a plot of the worst first field that it has been shown, and a pool of estimates."""
 
     def __init__(self, name):
-        self.path, self.error = RESULTS / f"{name}-worst.png", -1
+        self.path, self.error, self.pool = RESULTS / f"{name}-worst.png", -1, []
 
     def consider(self, label, model, errors, states, truths):
         if errors.max() > self.error:
@@ -42,6 +45,16 @@ class Worst:
             figure = jaxrom.plots.fields(model, {"full model": truths[at], "ROM": states[at]})
             figure.suptitle(f"{label}: {self.error:.2%} off")
             figure.savefig(self.path, dpi=80)
+
+    def pooled(self):
+        """The estimate's figures over all problems. The points go into a .npz file and a plot."""
+        labels, errors, estimates = map(np.array, zip(*self.pool, strict=True))
+        stem = str(self.path).removesuffix("worst.png") + "estimates"
+        np.savez(stem, labels=labels, errors=errors, estimates=estimates)
+        figure, axes = panels(1, 1, width=6, height=5.5)
+        draw_estimates(axes[0, 0], errors.ravel(), estimates.ravel())
+        figure.savefig(stem, dpi=80)
+        return estimate_figures(errors.ravel(), estimates.ravel())
 
 
 def final_states(rom, points):
@@ -53,35 +66,49 @@ def final_states(rom, points):
     return np.concatenate(found)[: len(points)]
 
 
+def estimate_figures(errors, estimates):
+    """The estimate over the error, and what a sweep to each tolerance would let through."""
+    counted = errors > NEGLIGIBLE
+    ratios = estimates[counted] / errors[counted] if counted.any() else np.ones(1)
+    kept = [np.where(estimates <= tolerance, errors / tolerance, 0) for tolerance in TOLERANCES]
+    return {
+        "estimate_covers": np.mean(ratios >= 1),
+        "estimate_least": ratios.min(),
+        "estimate_median": np.median(ratios),
+        "tolerance_met": np.mean(np.less_equal(kept, 1), axis=1).round(3),
+        "over_tolerance": np.max(kept, axis=1).round(2),
+        "from_full_model": [round(1 - np.mean(estimates <= t), 3) for t in TOLERANCES],
+    }
+
+
 def measure(label, model, members, worst):
     """A row of errors, for the ROM and for plain interpolation of the same members."""
     rom, seconds = once(lambda: jaxrom.train(model, members))
-    points = box_points(model, POINTS, POINT_SEED)
+    points = box_points(model, MANY_POINTS, POINT_SEED)
     truths, found = full_solves(model, points), jaxrom.sweep(rom, points)
+    everywhere = field_errors(model, found.outputs, truths)
+    worst.pool.append((label, everywhere[:, 0], found.error_estimate))
     plain = jaxrom.interpolate(model, getattr(rom.space, "dictionary", rom.space))
     # Where it is unphysical, plain interpolation still has a first field to compare with.
-    blends = np.einsum("pk,k...->p...", jax.vmap(plain.weights)(points), plain.space.snapshots[-1])
-    errors, baseline = (field_errors(model, s, truths) for s in (found.outputs, blends))
+    weights = jax.vmap(plain.weights)(points[:POINTS])
+    blends = np.einsum("pk,k...->p...", weights, plain.space.snapshots[-1])
+    errors, baseline = everywhere[:POINTS], field_errors(model, blends, truths[:POINTS])
     worst.consider(label, model, errors[:, 0], found.outputs, truths)
-    box = np.concatenate([box_points(model, 400, 1), model.parameters.lattice(2)])
-    failed = jaxrom.sweep(rom, box).status > jaxrom.Status.OUT_OF_RANGE
+    status = np.r_[found.status, jaxrom.sweep(rom, model.parameters.lattice(2)).status]
     hardest = np.median(errors, axis=0).argmax()
-    counted = errors[:, 0] > NEGLIGIBLE
-    ratios = found.error_estimate[counted] / errors[counted, 0] if counted.any() else np.ones(1)
     jax.clear_caches()
     return {
         "case": label,
         "median": np.median(errors[:, 0]),
         "worst": errors[:, 0].max(),
+        "worst_of_many": everywhere[:, 0].max(),
         "worst_field": model.fields[hardest],
         "its_median": np.median(errors[:, hardest]),
         "its_worst": errors[:, hardest].max(),
         "plain_median": np.median(baseline[:, 0]),
         "plain_worst": baseline[:, 0].max(),
-        "failed": failed.sum(),
-        "estimate_covers": np.mean(ratios >= 1),
-        "estimate_least": ratios.min(),
-        "estimate_median": np.median(ratios),
+        "failed": np.sum(status > jaxrom.Status.OUT_OF_RANGE),
+        **estimate_figures(everywhere[:, 0], found.error_estimate),
         "train_s": seconds,
         "choice": rom.report.choice,
     }
@@ -90,6 +117,7 @@ def measure(label, model, members, worst):
 def textbook(table, worst, names):
     for name in names or CASES:
         table.add(**measure(name, *CASES[name](), worst))
+    table.add(**worst.pooled())
 
 
 def generated(table, worst, words):
@@ -99,7 +127,8 @@ def generated(table, worst, words):
         row = measure(f"{seed}: {name}", model, members, worst)
         good = row["median"] < max(row["plain_median"] / 10, 1e-3)
         table.add(**row, good=good, worse=row["median"] > max(row["plain_median"], NEGLIGIBLE))
-    table.add(**{key: sum(row[key] for row in table.rows) for key in ("good", "worse", "failed")})
+    counts = {key: sum(row[key] for row in table.rows) for key in ("good", "worse", "failed")}
+    table.add(**counts, **worst.pooled())
 
 
 def members(table, worst, names):

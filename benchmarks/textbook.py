@@ -127,4 +127,4 @@ def shu_osher(cells=600, count=4):
 CASES = {
     build.__name__: build
     for build in (sod4, riemann6, leaving, blast, crossing, energy_decades, random_field, burgers)
-}
+} | {"shu_osher": shu_osher}

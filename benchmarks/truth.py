@@ -5,6 +5,8 @@ import numpy as np
 import jaxrom
 from benchmarks.measure import RESULTS
 
+POINT_SEED = 2024
+
 
 def box_points(model, count, seed):
     """Uniform points in the whole declared box; in the logarithm for `Log` parameters."""

@@ -23,6 +23,7 @@ from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.studies.calibration import Calibration, calibrate
+from jaxrom.studies.extension import extend
 from jaxrom.studies.sweep import Sweep, sensitivities, sweep
 from jaxrom.training.alignment import align
 from jaxrom.training.greedy import greedy
@@ -62,6 +63,7 @@ __all__ = [
     "align",
     "calibrate",
     "export",
+    "extend",
     "greedy",
     "hyper_reduce",
     "interpolate",

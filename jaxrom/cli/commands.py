@@ -1,5 +1,6 @@
 """The commands that work on a user's model or ROM. Each returns what is to be printed."""
 
+import math
 import time
 from argparse import Namespace
 from pathlib import Path
@@ -39,6 +40,7 @@ def _report(report: Report | None) -> dict[str, Any]:
         "expected_error": report.expected_error,
         "worst_error": report.worst_error,
         "worst_point": report.worst_point,
+        "pays_after_at_least": report.payback,
         "stopped": report.stopped,
         "leave_one_out": dict(report.trials),
     }
@@ -150,7 +152,18 @@ def validate(options: Namespace) -> dict[str, Any]:
     passed = not table["rom"]["failed"] and (
         options.tolerance is None or worst <= options.tolerance
     )
-    return {"ok": passed} | table | {"plot": options.plot}
+    report, payback = rom.report, None
+    saved = (table["full model"]["ms_per_query"] - table["rom"]["ms_per_query"]) / 1e3
+    if report is not None and report.training_seconds is not None:
+        cost = report.training_seconds + table["rom"]["first_call_seconds"]
+        payback = math.ceil(cost / saved) if saved > 0 else "never: the full model is as fast"
+    if report is not None and report.expected_error is not None:
+        table["cross-validation"] = {
+            "median_error": report.expected_error,
+            "worst_error": report.worst_error,
+            "worst_point": report.worst_point,
+        }
+    return {"ok": passed} | table | {"pays_after": payback, "plot": options.plot}
 
 
 def info(options: Namespace) -> dict[str, Any]:

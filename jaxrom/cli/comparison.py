@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxrom import plots
 from jaxrom.models.solver import AbstractSolver, relative_error
 from jaxrom.plots._canvas import panels
+from jaxrom.plots._errors import draw_estimates
 from jaxrom.studies.sweep import Sweep, sweep
 
 
@@ -42,17 +43,24 @@ def compare(
     if not truth.ok.all():
         raise RuntimeError(f"The full model failed at {points[~truth.ok][0]}: {truth.message}.")
     table: dict[str, Any] = {"full model": timing}
-    states, misses = {"full model": truth.outputs}, {}
+    states, misses, estimates = {"full model": truth.outputs}, {}, {}
     for name, surrogate in surrogates.items():
         result, timing = timed_sweep(surrogate, points)
         states[name], misses[name] = result.outputs, errors(result.outputs, truth.outputs)
         table[name] = {"median_error": np.median(misses[name]), "worst_error": misses[name].max()}
         table[name] |= {"failed": np.sum(~result.ok)} | timing
+        table[name]["worst_point"] = points[np.argmax(misses[name])]
+        if result.error_estimate is not None:
+            estimates[name] = result.error_estimate
+            table[name]["estimate_covers"] = np.mean(estimates[name] >= misses[name])
 
-    worst = np.argmax(next(iter(misses.values())))
+    first = next(iter(surrogates))
+    worst = np.argmax(misses[first])
     if len(model.shape) > 1:
         return table, plots.fields(model, {name: found[worst] for name, found in states.items()})
-    figure, ((left, right),) = panels(1, 2, width=5.5)
+    figure, ((left, right, *last),) = panels(1, 2 + (first in estimates), width=5.5)
+    if last:
+        draw_estimates(last[0], misses[first], estimates[first])
     x = np.arange(model.shape[0]) if model.grid is None else model.grid.centres[0]
     left.plot(x, truth.outputs[worst, 0], color="0.75", linewidth=4, label="full model")
     for name, miss in misses.items():

@@ -3,6 +3,7 @@
 import functools
 import os
 import sys
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -104,6 +105,7 @@ def map_points(
     what: str = "",
     progress: bool | None = False,
     checkpoint: str | os.PathLike | None = None,
+    seconds: list[float] | None = None,
 ) -> Any:
     """`function(shared, point)` for every point, stacked as NumPy arrays on every process.
 
@@ -116,6 +118,7 @@ def map_points(
         what: the progress bar's label.
         progress: whether to show it.
         checkpoint: a folder that keeps finished chunks, for a later call to resume from.
+        seconds: a list to which the time of each chunk that is computed is appended.
     """
     points = np.asarray(points)
     size = chunk * jax.local_device_count()
@@ -137,7 +140,10 @@ def map_points(
         batch = points[start : start + size]
         found = None if store is None else store.load(batch)
         if found is None:
+            began = time.perf_counter()
             found = [np.asarray(y)[: len(batch)] for y in jax.tree.leaves(run(padded(batch)))]
+            if seconds is not None:
+                seconds.append(time.perf_counter() - began)
             if store is not None:
                 store.save(batch, found)
         for result, part in zip(results, found, strict=True):

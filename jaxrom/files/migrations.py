@@ -78,7 +78,9 @@ def _from_1(data: Any, arrays: Arrays) -> Any:
         case "warped_dictionary":
             record["totals"] = record.pop("balance")
         case "report":
-            record |= {"worst_error": None, "worst_point": None}
+            record |= dict.fromkeys(
+                ["worst_error", "worst_point", "training_seconds", "solve_seconds"]
+            )
         case "totals":
             record["form"] = record.pop("totals")
     return record

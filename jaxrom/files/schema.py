@@ -90,7 +90,9 @@ SCHEMA = {
     "support": _record(Support, "weights gap axes reach unchecked"),
     "error_model": _record(ErrorModel, "slope levels floor weights"),
     "report": _record(
-        Report, "choice expected_error trials history stopped worst_error worst_point"
+        Report,
+        "choice expected_error trials history stopped worst_error worst_point training_seconds "
+        "solve_seconds",
     ),
     "greedy_step": _record(GreedyStep, "member worst"),
     "tabulated": _record(Tabulated, "parameters grid fields shape times"),

@@ -3,7 +3,17 @@
 Save one with its `savefig`. A notebook shows it after `%matplotlib inline`.
 """
 
+from jaxrom.plots._errors import error_map, estimates
 from jaxrom.plots._states import animate, error, fields, sample_points
 from jaxrom.plots._studies import calibration, sensitivities
 
-__all__ = ["animate", "calibration", "error", "fields", "sample_points", "sensitivities"]
+__all__ = [
+    "animate",
+    "calibration",
+    "error",
+    "error_map",
+    "estimates",
+    "fields",
+    "sample_points",
+    "sensitivities",
+]

@@ -1,6 +1,14 @@
 """What training chose, and why."""
 
 import dataclasses
+import math
+
+# A ROM hardly reduces if its error is above this, and above this share of plain interpolation's.
+_POOR, _OF_PLAIN = 0.01, 1 / 3
+REMEDIES = (
+    "Narrow the box or split it, declare a parameter that spans decades as jaxrom.Log, or let "
+    "sweep(..., tolerance=) call the full model where it must."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,9 +29,11 @@ class Report:
             out. The whole ROM has smaller gaps, and usually does better.
         trials: each candidate, with its mean error at those members.
         history: the greedy's rounds.
-        stopped: why the greedy stopped: "tolerance", "budget" or "candidates".
+        stopped: why the greedy stopped: "tolerance", "budget", "candidates" or "stalled".
         worst_error: the largest of those errors.
         worst_point: the member at which it was found.
+        training_seconds: all of `train`, with its full solves and compilation.
+        solve_seconds: one full solve in a sweep, as timed on the members.
     """
 
     choice: str
@@ -33,6 +43,21 @@ class Report:
     stopped: str | None = None
     worst_error: float | None = None
     worst_point: tuple[float, ...] | None = None
+    # A report is part of a compiled program's key, and times differ from run to run.
+    training_seconds: float | None = dataclasses.field(default=None, compare=False)
+    solve_seconds: float | None = dataclasses.field(default=None, compare=False)
+
+    @property
+    def payback(self) -> int | None:
+        """The queries that would repay the training if they were free."""
+        if self.training_seconds is None or not self.solve_seconds:
+            return None
+        return math.ceil(self.training_seconds / self.solve_seconds)
+
+    def _hardly_reduces(self) -> bool:
+        plain = [error for name, error in self.trials if name.startswith("plain")]
+        error = self.expected_error or 0
+        return bool(plain) and error > max(_POOR, _OF_PLAIN * min(plain))
 
     def __str__(self) -> str:
         lines = [f"chosen: {self.choice}"]
@@ -42,6 +67,13 @@ class Report:
             where = ", ".join(f"{value:.4g}" for value in self.worst_point)
             lines.append(f"worst in cross-validation: {self.worst_error:.2g}, at ({where})")
         lines += [f"  cross-validated {error:8.2e}  {name}" for name, error in self.trials]
+        if self.payback is not None:
+            lines.append(
+                f"training took {self.training_seconds:.3g} s, which at least {self.payback:,} "
+                "queries will repay"
+            )
+        if self._hardly_reduces():
+            lines.append(f"These members hardly reduce this problem: add more. {REMEDIES}")
         if self.stopped:
             lines.append(
                 f"greedy: {len(self.history)} members, worst score {self.history[-1].worst:.2g}, "

@@ -41,6 +41,7 @@ def collect(
     *,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    seconds: list[float] | None = None,
 ) -> Float[np.ndarray, "instants members fields *cells"]:
     """The states after `steps`. No solve holds more than those instants."""
     if not np.all(np.isfinite(points)):
@@ -55,6 +56,7 @@ def collect(
         what="full solves",
         progress=progress,
         checkpoint=checkpoint,
+        seconds=seconds,
     )
     if status.any():
         failed = np.flatnonzero(status)[0]

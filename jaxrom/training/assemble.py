@@ -1,5 +1,8 @@
 """From the members to the best ROM that they support."""
 
+import dataclasses
+import time
+
 import numpy as np
 
 from jaxrom.core.modules import replace
@@ -14,8 +17,11 @@ from jaxrom.training.row_selection import hyper_reduce
 from jaxrom.training.selection import Selection
 
 
-def assemble(model: AbstractModel, members: Members, frames: int) -> Rom:
-    """The candidate that cross-validation chose, with an indicator, an estimate and a report."""
+def assemble(model: AbstractModel, members: Members, frames: int, began: float) -> Rom:
+    """The candidate that cross-validation chose, with an indicator, an estimate and a report.
+
+    `began` is the `time.perf_counter` at which training started.
+    """
     selection = Selection(model, members, frames)
     candidate, measured = selection.choose()
     rom, validation = candidate.build(np.ones(len(members.points), bool)), selection.validation
@@ -34,4 +40,8 @@ def assemble(model: AbstractModel, members: Members, frames: int) -> Rom:
             worst_error=float(errors.max()),
             worst_point=hardest,
         )
-    return replace(rom, estimator=calibrated(rom, validation, measured), report=report)
+    estimator = calibrated(rom, validation, measured)
+    report = dataclasses.replace(
+        report, training_seconds=time.perf_counter() - began, solve_seconds=members.seconds
+    )
+    return replace(rom, estimator=estimator, report=report)

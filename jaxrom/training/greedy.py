@@ -20,10 +20,11 @@ from jaxrom.rom.report import GreedyStep, Report
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.collect import require_room, snapshot_bytes
 from jaxrom.training.members import Members, solve_members
+from jaxrom.training.picking import SAME_POINT, gaps, worst_candidates
 
 # Takes the members, padded with repeats, and their true count. Gives each candidate's score, and
-# whether the tolerance is met.
-Score = Callable[[Members, int], tuple[np.ndarray, bool]]
+# "tolerance" if that is met, "stalled" if it is out of reach, or None.
+Score = Callable[[Members, int], tuple[np.ndarray, str | None]]
 
 
 @dataclasses.dataclass
@@ -49,26 +50,6 @@ class Search:
             checkpoint=self.checkpoint,
         )
 
-    def _gaps(self, points: np.ndarray) -> np.ndarray:
-        """How far each candidate is from the nearest of the points, in the unit box."""
-        candidates, points = (
-            np.asarray(self.model.parameters.unit(x)) for x in (self.candidates, points)
-        )
-        return np.abs(candidates[:, None] - points).max(axis=2).min(axis=1)
-
-    def _worst(self, scores: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
-        """The candidates to add. A score counts less where one just picked will bring it down."""
-        before, picked = self._gaps(points), points[:0]
-        for _ in range(count):
-            gaps = self._gaps(np.concatenate([points, picked]))
-            left = gaps > 1e-6
-            remaining = scores[left] * (gaps[left] / before[left]) ** 2
-            # Round-off must not decide a tie: the candidate farthest from the members wins it.
-            tied = remaining >= remaining.max() * (1 - 1e-6)
-            chosen = np.argmax(np.where(tied, gaps[left].round(6), -1))
-            picked = np.concatenate([picked, self.candidates[left][[chosen]]])
-        return picked
-
     def run(self, points: np.ndarray, score: Score) -> tuple[Members, Report]:
         """Start from `points`, and add the worst candidate until something stops the search."""
         if not np.all(np.isfinite(self.candidates)):
@@ -77,27 +58,28 @@ class Search:
         require_room(self.model, size, len(self.steps))
         if snapshot_bytes(self.model, size, len(self.steps) + len(self.further)) > memory_limit():
             self.further = []
-        members = self._solve(points)
+        box, members = self.model.parameters, self._solve(points)
         history: list[GreedyStep] = []
         with progress_bar(size, "greedy", self.progress) as bar:
             while True:
                 padding = np.where(np.arange(size) < len(points), np.arange(size), 0)
-                scores, met = score(members.select(padding), len(points))
+                scores, verdict = score(members.select(padding), len(points))
                 scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
                 added = points[len(history) :]
                 history += [GreedyStep(tuple(mu.tolist()), float(scores.max())) for mu in added]
                 bar.update(len(added))
-                left = self._gaps(points) > 1e-6
+                left = gaps(box, self.candidates, points) > SAME_POINT
                 reasons = {
-                    "tolerance": met,
+                    "tolerance": verdict == "tolerance",
                     "candidates": not left.any(),
                     "budget": len(points) >= size,
+                    "stalled": verdict == "stalled",
                 }
                 if stopped := next((name for name, holds in reasons.items() if holds), None):
                     report = Report("", history=tuple(history), stopped=stopped)
                     return members, report
-                count = min(max(int(self.growth * len(points)), 1), size - len(points), left.sum())
-                worst = self._worst(scores, points, count)
+                count = min(max(int(self.growth * len(points)), 1), size - len(points))
+                worst = worst_candidates(box, self.candidates, scores, points, count)
                 points = np.concatenate([points, worst])
                 members = members.joined(self._solve(worst))
 
@@ -141,10 +123,10 @@ def greedy(
     start = points[np.random.default_rng(seed).integers(len(points))] if first is None else first
     method = method or Huber()
 
-    def score(members: Members, _: int) -> tuple[np.ndarray, bool]:
+    def score(members: Members, _: int) -> tuple[np.ndarray, str | None]:
         rom = Rom(model, members.dictionary(), method, **options)
         scores = map_points(_indicator, rom, points, 4)
-        return scores, bool(np.all(scores <= tolerance))
+        return scores, "tolerance" if np.all(scores <= tolerance) else None
 
     budget = require_count("max_members", max_members)
     search = Search(model, list(range(model.steps + 1)), [], points, budget, progress, checkpoint)

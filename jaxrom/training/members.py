@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrom.alignment.runs import Jacobians, Runs
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import memory_limit
-from jaxrom.core.parallel import map_points
+from jaxrom.core.parallel import map_points, worker_count
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
@@ -33,6 +33,12 @@ def frame_steps(steps: int, frames: int) -> list[int]:
     even = np.linspace(0, steps, min(frames, steps) + 1).round().astype(int).tolist()
     early = [steps // (frames * 2**halving) for halving in range(1, 5)]
     return sorted({*even, *early})
+
+
+def frames_of(kept: Sequence[int]) -> int:
+    """The frames that these steps were kept for; the default if they show none."""
+    fitting = (n for n in range(len(kept) - 1, 1, -1) if {*frame_steps(kept[-1], n)} <= {*kept})
+    return FRAMES if len(kept) > kept[-1] else next(fitting, FRAMES)
 
 
 def geometric(first: float, last: float, growth: float) -> np.ndarray:
@@ -68,6 +74,7 @@ class Members(NamedTuple):
         states: at each of `steps`, which may go on past the model's last.
         whole: the members whose runs held out to the last of them.
         kept: the steps that a ROM keeps in its dictionary.
+        seconds: what a full solve takes in a sweep, if these were timed.
     """
 
     states: Float[np.ndarray, "instants members fields *cells"]
@@ -75,6 +82,7 @@ class Members(NamedTuple):
     steps: np.ndarray
     whole: Bool[np.ndarray, " members"]
     kept: Sequence[int]
+    seconds: float | None = None
 
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Members":
@@ -128,15 +136,22 @@ def solve_members(
         further = ()  # Own clocks are not worth a refusal.
     steps, whole = np.union1d(kept, further).astype(int), np.ones(len(points), bool)
     within = steps[steps <= model.steps]
+    timed: list[float] = []
     if len(within) == len(steps) or not np.isfinite(points).all():
-        return Members(collect(model, points, within, **options), points, within, whole, kept)
-    shared = (model, steps.astype(np.int32), int(steps[-1]))
-    states, status = map_points(_overtime, shared, points, 1, what="full solves", **options)
-    states, whole = states.swapaxes(0, 1), status == 0
+        steps, states = within, collect(model, points, within, seconds=timed, **options)
+    else:
+        shared = (model, steps.astype(np.int32), int(steps[-1]))
+        states, status = map_points(
+            _overtime, shared, points, 1, what="full solves", seconds=timed, **options
+        )
+        states, whole = states.swapaxes(0, 1), status == 0
     if not whole.all():
         short = collect(model, points[~whole], within, **options)
         states[:, ~whole] = short[np.minimum(np.arange(len(steps)), len(within) - 1)]
-    return Members(states, points, steps, whole, kept)
+    at_once = worker_count() * jax.device_count()
+    length = max(steps[-1] / max(model.steps, 1), 1)
+    seconds = float(np.median(timed) / length / at_once) if timed else None
+    return Members(states, points, steps, whole, kept, seconds)
 
 
 @eqx.filter_jit

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import time
 import warnings
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxrom.core.status import Status
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import relative_error
+from jaxrom.rom.report import REMEDIES
 from jaxrom.rom.rom import Rom
 from jaxrom.training.assemble import assemble
 from jaxrom.training.greedy import Search
@@ -22,6 +24,7 @@ from jaxrom.training.members import Members, clock_steps, kept_steps
 _CANDIDATES, _CHUNK = 256, 16
 _MOST_CORNER_PARAMETERS = 2  # Beyond this, corners would use up the budget and test nothing.
 _GROWTH = 0.2  # Each round adds this share of the members, so that rounds stay few.
+_LEAST_FOR_A_TREND = 10  # With fewer members, errors still jump from one round to the next.
 
 
 def _estimate(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
@@ -39,6 +42,21 @@ def _first_members(box: Parameters, budget: int, seed: int) -> np.ndarray:
     return np.asarray(box.from_unit(np.asarray(unit, box.lower.dtype)))[:budget]
 
 
+def hoped_for(typical: dict[int, float], budget: int) -> float:
+    """The least that the typical estimate may come down to, from its value by number of members.
+
+    It takes twice the order that was seen since there were half as many, and at least the first.
+    Until there is such a trend, anything is possible.
+    """
+    count = max(typical)
+    earlier = [known for known in typical if 2 * known <= count]
+    if count < _LEAST_FOR_A_TREND or not earlier or not 0 < typical[count] < np.inf:
+        return 0.0
+    then = max(earlier)
+    order = np.log(max(typical[then] / typical[count], 1)) / np.log(count / then)
+    return float(typical[count] * (count / budget) ** max(2 * order, 1))
+
+
 def to_tolerance(
     model: AbstractModel,
     tolerance: float,
@@ -49,6 +67,7 @@ def to_tolerance(
     checkpoint: str | os.PathLike | None,
 ) -> Rom:
     """The ROM of the last round, with the search's history in its report."""
+    began = time.perf_counter()
     box, least = model.parameters, 100 * float(np.finfo(model.dtype).eps)
     if tolerance < least:
         remedy = ', or call jax.config.update("jax_enable_x64", True) first' * (least > 1e-9)
@@ -62,9 +81,10 @@ def to_tolerance(
         model, steps, clock_steps(model, frames), candidates, budget, progress, checkpoint, _GROWTH
     )
     rounds: list[tuple[Rom, int]] = []
+    typical: dict[int, float] = {}
 
-    def score(members: Members, count: int) -> tuple[np.ndarray, bool]:
-        rom = assemble(model, members, frames)
+    def score(members: Members, count: int) -> tuple[np.ndarray, str | None]:
+        rom = assemble(model, members, frames, began)
         estimates, status = map_points(_estimate, replace(rom, report=None), candidates, _CHUNK)
         scores = np.where(status > Status.OUT_OF_RANGE, np.inf, estimates)
         # The estimate alone is not trusted: the ROM before must also have met the tolerance at
@@ -77,21 +97,26 @@ def to_tolerance(
             met = all(
                 relative_error(*pair) <= tolerance for pair in zip(found, truths, strict=True)
             )
-        rounds[:] = [(rom, count)]
-        return scores, bool(met)
+        rounds[:], typical[count] = [(rom, count)], float(np.median(scores))
+        stalled = hoped_for(typical, budget) > tolerance
+        return scores, "tolerance" if met else "stalled" if stalled else None
 
     members, found = search.run(_first_members(box, budget, seed), score)
     rom = (
         rounds[0][0]
         if len(rounds[0][0].members) == len(members.points)
-        else assemble(model, members, frames)
+        else assemble(model, members, frames, began)
     )
     assert rom.report is not None
     if found.stopped != "tolerance":
+        cause = (
+            f"This problem will not reduce that far: the error falls too slowly for {budget} "
+            "members to get there, so the search stopped. "
+        ) * (found.stopped == "stalled")
         warnings.warn(
             f"The tolerance {tolerance:g} was not confirmed with {len(found.history)} members; the "
-            f"worst estimate is {found.history[-1].worst:.2g}. Raise max_members or the tolerance, "
-            "narrow the box, or let sweep(..., tolerance=) call the full model where it must.",
+            f"worst estimate is {found.history[-1].worst:.2g}. {cause}Raise max_members or the "
+            f"tolerance. {REMEDIES}",
             stacklevel=3,
         )
     return replace(

@@ -1,6 +1,7 @@
 """The front door: one call, with the best settings that the library knows."""
 
 import os
+import time
 from typing import Any
 
 import numpy as np
@@ -85,7 +86,7 @@ def train(
     if members is not None or isinstance(model, Snapshots):
         if tolerance is not None:
             raise ValueError("Give members, or a tolerance for the greedy to meet; not both.")
-        full, solved = _given(model, members)
+        began, (full, solved) = time.perf_counter(), _given(model, members)
         if solved is None:
             points = np.asarray(full.parameters.table(members))
             solved = solve_members(
@@ -96,7 +97,7 @@ def train(
                 progress=progress,
                 checkpoint=checkpoint,
             )
-        return assemble(full, solved, frames)
+        return assemble(full, solved, frames, began)
 
     wanted = _DEFAULT_TOLERANCE if tolerance is None else require_positive("tolerance", tolerance)
     if max_members is None:

@@ -1,0 +1,81 @@
+"""Add members to a trained ROM."""
+
+import os
+import time
+from typing import Any
+
+import numpy as np
+
+from jaxrom.core.checks import require_count, require_type
+from jaxrom.models.tabulated import Tabulated
+from jaxrom.rom.rom import Rom
+from jaxrom.spaces.dictionary import AbstractView, Dictionary
+from jaxrom.spaces.moving_frame import MovingFrame
+from jaxrom.studies.sweep import Sweep, sweep
+from jaxrom.training.assemble import assemble
+from jaxrom.training.members import FRAMES, Members, clock_steps, frames_of, solve_members
+from jaxrom.training.picking import SAME_POINT, gaps, worst_candidates
+
+
+def _new_points(rom: Rom, members: Any, most: int | None) -> np.ndarray:
+    """The points that are not members yet; of too many, those with the largest estimates."""
+    if isinstance(members, Sweep):
+        if members.from_full_model is None:
+            raise ValueError("This sweep does not say where the full model answered; give points.")
+        points = members.parameters[members.from_full_model & members.ok]
+        most = len(rom.members) if most is None else most
+    else:
+        points = np.asarray(rom.parameters.table(members))
+        if not np.isfinite(points).all():
+            raise ValueError("A member's parameter is NaN or infinite; give finite values.")
+    old = np.asarray(rom.members)
+    points = np.unique(points[gaps(rom.parameters, points, old) > SAME_POINT], axis=0)
+    if most is None or len(points) <= most:
+        return points
+    scores = sweep(rom, points, lambda solution: solution.status).error_estimate
+    scores = np.ones(len(points)) if scores is None else np.nan_to_num(scores, nan=np.inf)
+    return worst_candidates(rom.parameters, points, scores, old, most)
+
+
+def extend(
+    rom: Rom,
+    members: Any,
+    *,
+    max_added: int | None = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike | None = None,
+) -> Rom:
+    """A new ROM from the runs that `rom` holds and some more. `rom` is unchanged.
+
+    A sweep keeps outputs and not histories, so each added point is solved once. The old members
+    are solved again only if they have their own clocks, which need runs past the final time.
+
+    Args:
+        rom: from `train`, with its full model.
+        members: parameter points, or a `Sweep` with a tolerance, which stands for the points at
+            which the full model answered.
+        max_added: add only this many, where the estimate is largest. For a `Sweep` the default
+            doubles the members at most; otherwise all are added.
+        progress: show a bar; by default only on a terminal.
+        checkpoint: a folder that keeps each full solve, so that a second call resumes.
+    """
+    require_type(rom, Rom, "extend(rom, points_or_sweep)")
+    began, model, space = time.perf_counter(), rom.model, rom.space
+    held = space.dictionary if isinstance(space, AbstractView) else space
+    if isinstance(model, Tabulated) or not isinstance(held, Dictionary):
+        raise ValueError(
+            "Only a ROM that holds its members' runs and a full model can be extended. "
+            "Call jaxrom.train with all the snapshots instead."
+        )
+    most = None if max_added is None else require_count("max_added", max_added)
+    if not len(points := _new_points(rom, members, most)):
+        return rom
+    frames = FRAMES if model.steady else frames_of(held.steps)
+    options: dict = {"progress": progress, "checkpoint": checkpoint}
+    if isinstance(space, MovingFrame) and space.slabs.clocks is not None:
+        points = np.concatenate([rom.members, points])
+        solved = solve_members(model, points, held.steps, clock_steps(model, frames), **options)
+    else:
+        added = solve_members(model, points, held.steps, **options)
+        solved = Members.of(held).joined(added)._replace(seconds=added.seconds)
+    return assemble(model, solved, frames, began)
