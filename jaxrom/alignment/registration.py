@@ -48,6 +48,26 @@ def rotations(first: np.ndarray, second: np.ndarray, expected: np.ndarray) -> np
     return expected + astray[np.arange(len(astray)), chosen]
 
 
+def _round_a_ring(opened: np.ndarray, template: np.ndarray) -> Float[np.ndarray, "curves points"]:
+    """The mean of two matches, cut open at opposite places. Each fades out towards its own cut.
+
+    A match cannot move the ends of its curves, so it is poor near them.
+    """
+    half, last = BINS // 2, opened.shape[1] - 1
+    cuts = refined_cuts(opened, template, first_cuts(opened, template))
+    edges = nodes_of(progress(opened), cuts)
+    middle = np.round(edges[:, [half]])
+    turned, rolled = _turned(opened, middle[:, 0]), np.roll(template, -half, axis=0)
+    edges = np.clip(np.c_[edges[:, half:-1], edges[:, : half + 1] + last] - middle, 0, last)
+    edges[:, 0], edges[:, -1] = 0, last
+    other = refined_cuts(turned, rolled, at_nodes(progress(turned)[..., None], edges)[..., 0])
+    first = matched_nodes(opened, template, cuts, PIECES)
+    second = middle + matched_nodes(turned, rolled, other, PIECES)
+    second = np.c_[second[:, PIECES // 2 : -1] - last, second[:, : PIECES // 2 + 1]]
+    nodes = second + (first - second) * np.sin(np.linspace(0, np.pi, PIECES + 1)) ** 2
+    return np.minimum(np.maximum.accumulate(nodes, axis=1), nodes[:, -1:])
+
+
 def register(
     curves: Float[np.ndarray, "curves nodes channels"], root: int, turns: np.ndarray | None = None
 ) -> Float[np.ndarray, "curves points"]:
@@ -75,6 +95,5 @@ def register(
             starts = starts + np.round(nodes_of(progress(opened), cuts[:, [half]])[:, 0])
             opened, template = _turned(curves, starts), np.roll(template, -half, axis=0)
     if turns is not None:
-        cuts = first_cuts(opened, template)
-    cuts = refined_cuts(opened, template, cuts)
-    return starts[:, None] + matched_nodes(opened, template, cuts, PIECES)
+        return starts[:, None] + _round_a_ring(opened, template)
+    return matched_nodes(curves, template, refined_cuts(curves, template, cuts), PIECES)
