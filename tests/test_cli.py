@@ -37,6 +37,7 @@ def test_train_predict_sweep_validate_info(run, tmp_path):
     assert "OUT_OF_RANGE" in (tmp_path / "out.csv").read_text()
     found = run("validate a.jaxrom --model mine.py --plot check.png --tolerance 1e-3")
     assert found["rom"]["worst_error"] < found["interpolation"]["median_error"] / 10
+    assert found["rom"]["estimate_covers"] > 0.8 and 0.3 <= found["rom"]["worst_point"][0] <= 0.5
     assert (tmp_path / "check.png").stat().st_size > 10_000
 
 

@@ -7,7 +7,9 @@ import pytest
 
 import jaxrom
 from benchmarks.truth import box_points, field_errors
-from jaxrom import Status, problems
+from jaxrom import Status, plots, problems
+from jaxrom.rom.report import Report
+from jaxrom.training.search import hoped_for
 from tests.helpers import assert_near
 
 
@@ -41,6 +43,63 @@ def test_a_sweep_meets_its_tolerance(dam, tmp_path):
     assert_near(found.outputs[:-1][full], truth.outputs[:-1][full], 1e-13)
     assert_near(found.outputs[:-1][~full], alone.outputs[:-1][~full], 0)
     assert not alone.from_full_model.any() and Status.OUT_OF_RANGE in alone.status
+
+
+def test_plots_of_the_estimate_and_of_the_error(dam):
+    points = box_points(dam.model, 12, 6)
+    found, truth = (jaxrom.sweep(solver, points) for solver in (dam, dam.model))
+    errors = field_errors(dam.model, found.outputs, truth.outputs)[:, 0]
+    dots = plots.estimates(dam, found, truth).axes[0].lines[-1].get_xydata()
+    assert_near(dots, np.c_[errors, found.error_estimate], 1e-12)
+    assert_near(
+        plots.error_map(dam, found, truth).axes[0].collections[0].get_array(), errors, 1e-12
+    )
+    with pytest.raises(ValueError, match="same points"):
+        plots.estimates(dam, found, jaxrom.sweep(dam.model, points[::-1]))
+
+
+def test_the_report_says_where_the_rom_is_worst_and_when_it_pays(dam):
+    report = dam.report
+    assert report.worst_error >= report.expected_error > 0
+    assert list(report.worst_point) in np.asarray(dam.members).tolist()
+    assert report.payback == np.ceil(report.training_seconds / report.solve_seconds)
+    assert f"{report.payback:,} queries" in str(report) and "hardly" not in str(report)
+    assert "hardly reduce" in str(Report("", 0.05, (("plain", 0.06), ("aligned", 0.05))))
+
+
+def test_a_sweeps_full_runs_extend_the_rom():
+    model, points = problems.burgers(64), np.linspace(0.22, 0.98, 9)
+    rom = jaxrom.train(model, [0.2, 0.6, 1], frames=6)
+    before, truth = (jaxrom.sweep(solver, points).outputs for solver in (rom, model))
+    larger = jaxrom.extend(rom, jaxrom.sweep(rom, points, tolerance=1e-4))
+    assert len(larger.members) == 6 and np.array_equal(larger.members[:3], rom.members)
+    old, new = (
+        field_errors(model, x, truth) for x in (before, jaxrom.sweep(larger, points).outputs)
+    )
+    assert new.max() < old.max() / 2
+    assert np.array_equal(jaxrom.sweep(rom, points).outputs, before)
+    assert jaxrom.extend(rom, [0.6]) is rom
+
+
+@pytest.mark.quick
+def test_a_search_gives_up_only_on_a_trend_that_cannot_get_there():
+    assert hoped_for({5: 0.1, 10: 0.1}, 20) == pytest.approx(0.05)
+    assert hoped_for({5: 0.1, 10: 0.025}, 20) == pytest.approx(0.025 / 16)
+    assert hoped_for({4: 0.1, 8: 0.1}, 20) == hoped_for({8: 0.1, 12: 0.1}, 20) == 0
+
+
+@pytest.mark.slow
+def test_a_problem_that_will_not_reduce_says_so_early():
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(lambda u, mu: u),
+        jaxrom.Grid.uniform(200, (0, 1), periodic=True),
+        lambda x, mu: 2 + jnp.sin(2 * np.pi * (2 * x + 40 * mu[0] ** 2)) * jnp.cos(170 * mu[1]),
+        {"a": (0, 1), "b": (0, 1)},
+        final_time=0.05,
+    )
+    with pytest.warns(UserWarning, match="will not reduce"):
+        rom = jaxrom.train(model, tolerance=1e-6, max_members=40, frames=2)
+    assert rom.report.stopped == "stalled" and len(rom.members) <= 20
 
 
 def test_sensitivities_fall_back_too():

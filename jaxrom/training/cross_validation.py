@@ -158,8 +158,20 @@ class CrossValidation:
             misses += list(np.abs(rest).sum(axis=0) * np.mean(self.volumes))
         return float(np.mean(misses))
 
-    def __call__(self, build: Callable[[np.ndarray], Rom]) -> Measurement:
-        """Measure the ROMs that `build` makes of the members that it is told are usable."""
+    def resampling_noise(self, errors: np.ndarray) -> Float[np.ndarray, "instants fields"]:
+        """The typical error per unit of roughness over all instants, times each one's roughness.
+
+        Evenly spaced members may all have their shocks at the same place in a cell, which hides
+        this noise from the folds. That does not happen at most instants at once.
+        """
+        rough = self.roughness(4)[self.judged].mean(axis=0) + np.finfo(np.float32).eps ** 2
+        return rough * np.median(np.median(errors, axis=0) / rough, axis=0)
+
+    def __call__(self, build: Callable[[np.ndarray], Rom], aliased: bool = False) -> Measurement:
+        """Measure the ROMs that `build` makes of the members that it is told are usable.
+
+        `aliased` says that they resample evenly spaced members.
+        """
         misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]
         most = max((len(fold.judged) for fold in self.folds), default=0)
         for left_out, judged in self.folds:
@@ -174,8 +186,9 @@ class CrossValidation:
         coefficients = np.concatenate(weights)
         if not len(errors):
             return Measurement(errors, coefficients, np.inf)
+        means = np.maximum(errors.mean(axis=0), self.resampling_noise(errors) if aliased else 0)
         # Roots keep one hard instant or field, and one trivial one, from deciding alone.
-        roots = np.sqrt(errors.mean(axis=0) + np.finfo(errors.dtype).eps ** 0.75)
+        roots = np.sqrt(means + np.finfo(errors.dtype).eps ** 0.75)
         return Measurement(
             errors, coefficients, float(np.average(roots.mean(axis=1), weights=_EMPHASIS) ** 2)
         )

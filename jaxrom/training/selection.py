@@ -38,8 +38,7 @@ _ELABORATION = 1.1
 # interpolation. An aligned space may be near the noise of where its shocks stand in their cells,
 # and a fit, which makes up for the gap anyway, gains least.
 _PLAIN_CREDIT, _ALIGNED_CREDIT = 2.5, 1.25
-# Times a state's fourth differences: the least such noise on generated problems. Folds can miss
-# it, since evenly spaced members may all have their shocks at the same place in a cell.
+# Times a state's fourth differences: the least such noise on generated problems.
 _LEAST_NOISE = 0.003
 _FAR_BEHIND = 3.0  # No bend or fit is tried on a space that trails by more than this.
 _LEAST_CLOCK_GAIN = 0.2  # Clocks that explain less of how neighbours differ are chance.
@@ -100,7 +99,10 @@ class Selection:
         return score if fitted else score * _HANDICAPS[interpolant.scheme]
 
     def _best(self, candidates: list[Candidate], *rivals: Measured) -> Measured:
-        measured = [Measured(c, self.validation(c.build)) for c in candidates]
+        measured = [
+            Measured(c, self.validation(c.build, self.on_lattice and not c.rom.space.linear))
+            for c in candidates
+        ]
         return min([*rivals, *measured], key=self.rank)
 
     def interpolated(self, space: AbstractSpace, alignment: Alignment | None = None) -> Measured:
