@@ -60,7 +60,7 @@ class Worst:
 def final_states(rom, points):
     """What `solve` gives, from the programs that cross-validation has compiled already."""
     validation = CrossValidation(rom.model, getattr(rom.space, "dictionary", rom.space))
-    size = max(len(fold.judged) for fold in validation.folds)
+    size = validation.batch
     batches = np.resize(points, (-(-len(points) // size), size, points.shape[1]))
     found = [predictions(rom, batch, validation.steps)[0][:, -1] for batch in batches]
     return np.concatenate(found)[: len(points)]

@@ -85,7 +85,7 @@ SCHEMA = {
     "sampled_residual": _record(SampledResidual, "rows"),
     "conservation_defect": _record(ConservationDefect, "volumes"),
     "calibrated_estimate": _record(
-        CalibratedEstimate, "by_defect support instants factors floors slopes"
+        CalibratedEstimate, "by_defect support instants factors floors losses slopes"
     ),
     "support": _record(Support, "weights gap axes reach unchecked"),
     "error_model": _record(ErrorModel, "slope levels floor weights"),

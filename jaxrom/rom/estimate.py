@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxrom.core.arrays import dot, largest, magnitude, safe_sqrt
+from jaxrom.core.arrays import dot, epsilon, largest, magnitude, safe_sqrt
 from jaxrom.spaces.weights import Weights
 
 # The noise of resampling sets in once the waves have moved by this share of a gap between members.
@@ -87,23 +87,24 @@ class Support(eqx.Module):
 def signal(distances: Float[Array, " members"], defect: Array | None) -> Array:
     """What the error is taken to be proportional to, at these distances from the members.
 
-    The error of linear interpolation goes as the product of the two least distances. The defect
-    replaces one of those two powers; the other stays, because part of a defect is noise that does
-    not shrink with the gaps.
+    The error of linear interpolation goes as the product of the two least distances. A defect
+    takes its place, but for a fourth root: part of a defect is noise that does not shrink with the
+    gaps.
     """
     nearest = jnp.argmin(distances)
     product = distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
-    return product if defect is None else defect * safe_sqrt(product)
+    return product if defect is None else defect * safe_sqrt(safe_sqrt(product))
 
 
 class CalibratedEstimate(AbstractEstimator):
-    """factor * signal + floor + slope * unexplored distance, for each field.
+    """factor * signal + floor + loss + slope * unexplored distance, for each field.
 
     Attributes:
         by_defect: whether the signal includes the answer's conservation defect.
         instants: the shares of the run at which the tables below are given.
         factors: error over signal, from cross-validation and on the high side.
         floors: near each member, the error that no defect shows: the shape of fronts within cells.
+        losses: what each member loses in the frame, which any blend of it inherits.
         slopes: how much the members differ per unit of distance.
     """
 
@@ -112,18 +113,23 @@ class CalibratedEstimate(AbstractEstimator):
     instants: Float[Array, " instants"]
     factors: Float[Array, "instants fields"]
     floors: Float[Array, "members instants fields"]
+    losses: Float[Array, "members instants fields"]
     slopes: Float[Array, "instants fields"]
 
     def __call__(self, indicator: Array | None, mu: Array, times: Array) -> Array:
         distances, shares = self.support.distances(mu), self.support.weights(mu) ** 2
-        floors = dot(shares / jnp.sum(shares), self.floors.reshape(len(shares), -1))
-        tables = jnp.stack([self.factors, floors.reshape(self.factors.shape), self.slopes])
+        local = [
+            dot(shares / jnp.sum(shares), table.reshape(len(shares), -1)).reshape(table.shape[1:])
+            for table in (self.floors, self.losses)
+        ]
+        tables = jnp.stack([self.factors, *local, self.slopes])
         unit = jnp.eye(len(self.instants), dtype=times.dtype)
         hats = jax.vmap(lambda row: jnp.interp(times, self.instants, row), out_axes=1)(unit)
-        factors, floors, slopes = dot(hats[None], tables)
+        factors, floors, losses, slopes = dot(hats[None], tables)
         defect = indicator if self.by_defect else None
         # At the final time a member is returned as it was stored.
-        near = jnp.minimum(-largest(-distances) / (_NEAR * self.support.gap), 1)
-        floors *= jnp.where(times < 1, 1, near)[:, None]
+        nearest = jnp.where(times < 1, self.support.gap, -largest(-distances))[:, None]
+        floors *= jnp.minimum(nearest / (_NEAR * self.support.gap), 1)
+        floors += jnp.where(nearest > 4 * epsilon(mu), losses, 0)
         strength = jnp.broadcast_to(signal(distances, defect), times.shape)[:, None]
         return factors * strength + floors + slopes * self.support.unexplored(mu)

@@ -12,6 +12,7 @@ from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.rom.estimate import CalibratedEstimate, Support, signal
 from jaxrom.rom.indicator import ConservationDefect
 from jaxrom.rom.rom import Rom
+from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.weights import Interpolant, distinct
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 
@@ -97,5 +98,6 @@ def calibrated(
     factors = _MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
     floors = _floors(validation, measured, not rom.space.linear)
     instants, first = np.unique(times, return_index=True)
-    tables = factors[first], floors[:, first], _slopes(validation, nodes)[first]
+    losses = validation.losses(rom) if isinstance(rom.space, MovingFrame) else 0 * floors
+    tables = factors[first], floors[:, first], losses[:, first], _slopes(validation, nodes)[first]
     return CalibratedEstimate(by_defect, support, real(instants), *map(real, tables))

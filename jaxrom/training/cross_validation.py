@@ -128,6 +128,7 @@ class CrossValidation:
         self.points = np.asarray(dictionary.parameters)
         self.folds, self.surrounded = folds(self.points)
         self.judged = np.concatenate([np.zeros(0, int), *(fold.judged for fold in self.folds)])
+        self.batch = max((len(fold.judged) for fold in self.folds), default=0)
         steps = np.asarray(dictionary.steps)
         slots = np.abs(steps[:, None] - steps[-1] * _INSTANTS).argmin(axis=0)
         self.steps = steps[slots].astype(np.int32)
@@ -167,21 +168,28 @@ class CrossValidation:
         rough = self.roughness(4)[self.judged].mean(axis=0) + np.finfo(np.float32).eps ** 2
         return rough * np.median(np.median(errors, axis=0) / rough, axis=0)
 
+    def _errors(self, rom: Rom, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The errors and coefficients at a fold's worth of members, padded to share one program."""
+        states, q = predictions(rom, self.points[np.resize(members, self.batch)], self.steps)
+        misses = self.norms(states[: len(members)] - self.states[members]) / self.sizes[members]
+        return misses, q[: len(members)]
+
+    def losses(self, rom: Rom) -> Float[np.ndarray, "members instants fields"]:
+        """The error of a ROM just beside each of its own members."""
+        members = np.arange(len(self.points))
+        batches = np.split(members, members[self.batch :: self.batch])
+        return np.concatenate([self._errors(rom, batch)[0] for batch in batches])
+
     def __call__(self, build: Callable[[np.ndarray], Rom], aliased: bool = False) -> Measurement:
         """Measure the ROMs that `build` makes of the members that it is told are usable.
 
         `aliased` says that they resample evenly spaced members.
         """
         misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]
-        most = max((len(fold.judged) for fold in self.folds), default=0)
         for left_out, judged in self.folds:
-            states, q = predictions(
-                build(~left_out), self.points[np.resize(judged, most)], self.steps
-            )
-            misses.append(
-                self.norms(states[: len(judged)] - self.states[judged]) / self.sizes[judged]
-            )
-            weights.append(q[: len(judged)])
+            miss, q = self._errors(build(~left_out), judged)
+            misses.append(miss)
+            weights.append(q)
         errors = np.nan_to_num(np.concatenate(misses), nan=np.inf, posinf=np.inf)
         coefficients = np.concatenate(weights)
         if not len(errors):
