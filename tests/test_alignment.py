@@ -1,3 +1,5 @@
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -143,3 +145,14 @@ def test_one_and_two_members(burgers, burgers_dictionary):
     single = jaxrom.train(burgers, burgers_dictionary.select([2, 2]))
     assert error(single, 0.4) < 1e-12 and single.solve(0.5).status == jaxrom.Status.OUT_OF_RANGE
     assert error(jaxrom.train(burgers, burgers_dictionary.select([2, 3])), 0.5) < 0.02
+
+
+def test_alignment_memory_grows_no_faster_than_the_members():
+    model, peaks = problems.burgers(100), []
+    for count in (10, 40):
+        dictionary = jaxrom.Dictionary.sample(model, np.linspace(0.1, 1, count), stride=5)
+        tracemalloc.start()  # Matching is in NumPy, so this counts its arrays exactly.
+        jaxrom.align(dictionary, model.grid)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < min(4 * peaks[0], 5e7)
