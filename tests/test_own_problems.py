@@ -51,6 +51,11 @@ def test_pulses_that_cross_need_their_own_clocks():
     rom = jaxrom.train(*textbook.crossing(150, 5), frames=20)
     assert "own clocks" in rom.report.choice
     assert errors_over_the_box(rom).max() < 0.01
+    speeds = np.linspace(0.5, 1.5, 60)
+    found, truth = (jaxrom.sweep(solver, speeds) for solver in (rom, rom.model))
+    errors = field_errors(rom.model, found.outputs, truth.outputs)[:, 0]
+    assert errors.max() > 2 * np.median(errors)  # Where two fronts pass through each other.
+    assert np.all(found.error_estimate >= 0.8 * errors - 1e-12)
     early = [solver.solve(1.2, times=[0.1]).states[0] for solver in (rom, rom.model)]
     assert jaxrom.relative_error(*early) < 0.01
 
@@ -74,6 +79,12 @@ def test_more_members_do_not_hurt():
     model = problems.burgers(100)
     five, nine = (jaxrom.train(model, np.linspace(0.2, 1, count)) for count in (5, 9))
     assert error(nine, 0.24) < min(2 * error(five, 0.24), 0.003)
+
+
+def test_few_members_on_a_coarse_grid_are_still_aligned():
+    rom = jaxrom.train(problems.shock_tube(64), [0, 0.3, 0.6, 1], frames=8)
+    plain = jaxrom.interpolate(rom.model, rom.members, scheme="polynomial")
+    assert errors_over_the_box(rom).mean() < errors_over_the_box(plain).mean() / 2
 
 
 def test_a_parameter_that_only_scales_does_not_hide_the_other():

@@ -19,7 +19,7 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
-from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, Support
+from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, SlabLosses, Support
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import ConservationDefect, SampledResidual, WholeResidual
 from jaxrom.rom.report import GreedyStep, Report
@@ -85,8 +85,9 @@ SCHEMA = {
     "sampled_residual": _record(SampledResidual, "rows"),
     "conservation_defect": _record(ConservationDefect, "volumes"),
     "calibrated_estimate": _record(
-        CalibratedEstimate, "by_defect support instants factors floors losses slopes"
+        CalibratedEstimate, "by_defect support instants factors floors losses slopes slab_losses"
     ),
+    "slab_losses": _record(SlabLosses, "stages errors"),
     "support": _record(Support, "weights gap axes reach unchecked"),
     "error_model": _record(ErrorModel, "slope levels floor weights"),
     "report": _record(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxrom.core.arrays import dot, epsilon, largest, magnitude, safe_sqrt
+from jaxrom.spaces.clocks import bracket
 from jaxrom.spaces.weights import Weights
 
 # The noise of resampling sets in once the waves have moved by this share of a gap between members.
@@ -19,9 +20,16 @@ class AbstractEstimator(eqx.Module):
 
     @abc.abstractmethod
     def __call__(
-        self, indicator: Float[Array, " times"] | None, mu: Array, times: Float[Array, " times"]
+        self,
+        indicator: Float[Array, " times"] | None,
+        mu: Array,
+        times: Float[Array, " times"],
+        rate: Float[Array, ""],
     ) -> Float[Array, "times fields"]:
-        """The estimate at some shares of the run, for every field or for the first alone."""
+        """The estimate at some shares of the run, for every field or for the first alone.
+
+        `rate` is that of the answer's own clock.
+        """
 
 
 class ErrorModel(AbstractEstimator):
@@ -42,7 +50,7 @@ class ErrorModel(AbstractEstimator):
     floor: Float[Array, ""]
     weights: Weights
 
-    def __call__(self, indicator: Array | None, mu: Array, times: Array) -> Array:
+    def __call__(self, indicator: Array | None, mu: Array, times: Array, rate: Array) -> Array:
         shares = self.weights(mu) ** 2
         shares /= jnp.sum(shares)
         apart = safe_sqrt(1 - largest(shares))  # About the distance to a member, in gaps.
@@ -96,6 +104,21 @@ def signal(distances: Float[Array, " members"], defect: Array | None) -> Array:
     return product if defect is None else defect * safe_sqrt(safe_sqrt(product))
 
 
+class SlabLosses(eqx.Module):
+    """The relative error of each member's polyline at some stages. It peaks where waves meet."""
+
+    stages: Float[Array, " stages"]
+    errors: Float[Array, "stages members fields"]
+
+    def __call__(
+        self, shares: Float[Array, " members"], stages: Float[Array, " times"]
+    ) -> Float[Array, "times fields"]:
+        """What a blend with these shares inherits."""
+        index, gone = jax.vmap(bracket, (None, 0))(self.stages, stages)
+        before, after = (dot(shares, self.errors[index + side]) for side in (0, 1))
+        return before + jnp.clip(gone, 0, 1)[:, None] * (after - before)
+
+
 class CalibratedEstimate(AbstractEstimator):
     """factor * signal + floor + loss + slope * unexplored distance, for each field.
 
@@ -106,6 +129,7 @@ class CalibratedEstimate(AbstractEstimator):
         floors: near each member, the error that no defect shows: the shape of fronts within cells.
         losses: what each member loses in the frame, which any blend of it inherits.
         slopes: how much the members differ per unit of distance.
+        slab_losses: the same losses by stage, for an unsteady moving frame.
     """
 
     by_defect: bool = eqx.field(static=True)
@@ -115,17 +139,21 @@ class CalibratedEstimate(AbstractEstimator):
     floors: Float[Array, "members instants fields"]
     losses: Float[Array, "members instants fields"]
     slopes: Float[Array, "instants fields"]
+    slab_losses: SlabLosses | None
 
-    def __call__(self, indicator: Array | None, mu: Array, times: Array) -> Array:
+    def __call__(self, indicator: Array | None, mu: Array, times: Array, rate: Array) -> Array:
         distances, shares = self.support.distances(mu), self.support.weights(mu) ** 2
+        shares /= jnp.sum(shares)
         local = [
-            dot(shares / jnp.sum(shares), table.reshape(len(shares), -1)).reshape(table.shape[1:])
+            dot(shares, table.reshape(len(shares), -1)).reshape(table.shape[1:])
             for table in (self.floors, self.losses)
         ]
         tables = jnp.stack([self.factors, *local, self.slopes])
         unit = jnp.eye(len(self.instants), dtype=times.dtype)
         hats = jax.vmap(lambda row: jnp.interp(times, self.instants, row), out_axes=1)(unit)
         factors, floors, losses, slopes = dot(hats[None], tables)
+        if self.slab_losses is not None:
+            losses = jnp.maximum(losses, self.slab_losses(shares, rate * times))
         defect = indicator if self.by_defect else None
         # At the final time a member is returned as it was stored.
         nearest = jnp.where(times < 1, self.support.gap, -largest(-distances))[:, None]

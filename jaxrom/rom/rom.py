@@ -211,7 +211,8 @@ class Rom(AbstractSolver):
         if self.indicator is not None:
             indicator, status = self.indicator(trial, self.fit, table, status, times)
         if self.estimator is not None:
-            estimates = self.estimator(indicator, mu, times)[0 if steps is None else 1 :]
+            rate = trial.space.rate(table[-1])
+            estimates = self.estimator(indicator, mu, times, rate)[0 if steps is None else 1 :]
             estimates = jax.vmap(largest, 1)(estimates)
 
         def state_at(step: Any, stored: bool) -> tuple[Array, Array]:

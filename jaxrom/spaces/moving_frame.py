@@ -88,6 +88,9 @@ class MovingFrame(AlignedDictionary):
         clocks = self.slabs.clocks
         return weights if clocks is None else dot(weights, clocks.handover(weights))
 
+    def rate(self, q: Array) -> Array:
+        return self.slabs.rate(q)
+
     def _path(self, q: Array, step: Any) -> Polyline:
         steps = jnp.asarray(self.dictionary.steps, self.times.dtype)
         return self.slabs.at(q, jnp.interp(jnp.asarray(step, steps.dtype), steps, self.times))

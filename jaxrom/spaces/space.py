@@ -59,6 +59,10 @@ class AbstractSpace(eqx.Module):
         """The coefficients that stand for a weighted sum of the members."""
         return weights
 
+    def rate(self, q: Array) -> Float[Array, ""]:
+        """The stage that a blend has reached at the final time; 1 unless it has its own clock."""
+        return jnp.ones((), q.dtype)
+
     @property
     def room(self) -> int:
         """The values that one query holds while it is decoded, besides the state."""

@@ -40,7 +40,7 @@ def assemble(model: AbstractModel, members: Members, frames: int, began: float) 
             worst_error=float(errors.max()),
             worst_point=hardest,
         )
-    estimator = calibrated(rom, validation, measured)
+    estimator = calibrated(rom, validation, measured, selection.framer)
     report = dataclasses.replace(
         report, training_seconds=time.perf_counter() - began, solve_seconds=members.seconds
     )

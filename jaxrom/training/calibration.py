@@ -15,6 +15,8 @@ from jaxrom.rom.rom import Rom
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.weights import Interpolant, distinct
 from jaxrom.training.cross_validation import CrossValidation, Measurement
+from jaxrom.training.frames import Framer
+from jaxrom.training.slab_losses import slab_losses
 
 # These were set on generated problems, for the estimate to cover 90% of points or more.
 _QUANTILE, _MARGIN = 0.9, 1.5  # Of error over signal, among the folds.
@@ -70,7 +72,7 @@ def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Float[np.ndarray,
 
 
 def calibrated(
-    rom: Rom, validation: CrossValidation, measured: Measurement
+    rom: Rom, validation: CrossValidation, measured: Measurement, framer: Framer | None
 ) -> CalibratedEstimate | None:
     """The estimator for a ROM that was measured so. With one member there is none."""
     if not len(validation.judged):
@@ -100,4 +102,10 @@ def calibrated(
     instants, first = np.unique(times, return_index=True)
     losses = validation.losses(rom) if isinstance(rom.space, MovingFrame) else 0 * floors
     tables = factors[first], floors[:, first], losses[:, first], _slopes(validation, nodes)[first]
-    return CalibratedEstimate(by_defect, support, real(instants), *map(real, tables))
+    by_stage = None
+    if isinstance(rom.space, MovingFrame) and framer is not None and len(framer.slots) > 1:
+        by_stage = slab_losses(rom.space, framer)
+    factors, floors, losses, slopes = map(real, tables)
+    return CalibratedEstimate(
+        by_defect, support, real(instants), factors, floors, losses, slopes, by_stage
+    )

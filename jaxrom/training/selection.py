@@ -81,7 +81,7 @@ class Selection:
         if on_a_line(model.grid):
             self.framer = Framer(model, members, self.dictionary, frames, self.logarithmic)
         self.has_law = self.framer is not None and isinstance(model, FiniteVolume)
-        self.noise = _LEAST_NOISE * float(self.validation.roughness(4)[:, -1, 0].mean())
+        self.roughness = float(self.validation.roughness(4)[:, -1, 0].mean())
         self.tried: list[Measured] = []
 
     def rank(self, entry: Measured) -> float:
@@ -92,9 +92,14 @@ class Selection:
         if isinstance(rom.space, MovingFrame):
             extras.append(np.any(rom.space.slabs.variables.logarithmic))
         fitted = isinstance(rom.fit, ConservationFit)
-        if self.on_lattice:
-            score /= _PLAIN_CREDIT if rom.space.linear else 1 if fitted else _ALIGNED_CREDIT
-        score = score if rom.space.linear else float(np.hypot(score, self.noise))
+        if self.on_lattice and rom.space.linear:
+            # Resampling costs less than the roughness. Far above that, all spaces gain alike.
+            near_noise = (self.roughness + _SMALL) / max(score, self.roughness + _SMALL)
+            score /= _ALIGNED_CREDIT + (_PLAIN_CREDIT - _ALIGNED_CREDIT) * near_noise
+        elif self.on_lattice and not fitted:
+            score /= _ALIGNED_CREDIT
+        if not rom.space.linear:
+            score = float(np.hypot(score, _LEAST_NOISE * self.roughness))
         score *= _ELABORATION ** sum(map(bool, extras))
         return score if fitted else score * _HANDICAPS[interpolant.scheme]
 

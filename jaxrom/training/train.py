@@ -29,7 +29,7 @@ from jaxrom.training.search import to_tolerance
 from jaxrom.training.snapshots import Snapshots
 
 _DEFAULT_TOLERANCE = 1e-3
-_LEAST_BUDGET, _BUDGET_PER_PARAMETER = 20, 10
+_BUDGET_PER_PARAMETER = 10
 
 
 def _given(model: Any, members: Any) -> tuple[AbstractModel, Members | None]:
@@ -75,7 +75,7 @@ def train(
             chooses the points.
         tolerance: for that search, the relative L1 error of the first field at the final time;
             1e-3 by default.
-        max_members: its budget; by default 10 for each parameter, and at least 20.
+        max_members: its budget; by default 20 for one parameter, and 10 for each further one.
         seed: for its candidates.
         frames: the number of time intervals at whose ends the members are kept.
         progress: show bars; by default only on a terminal.
@@ -101,7 +101,7 @@ def train(
 
     wanted = _DEFAULT_TOLERANCE if tolerance is None else require_positive("tolerance", tolerance)
     if max_members is None:
-        max_members = max(_LEAST_BUDGET, _BUDGET_PER_PARAMETER * model.parameters.size)
+        max_members = _BUDGET_PER_PARAMETER * (model.parameters.size + 1)
     return to_tolerance(model, wanted, max_members, seed, frames, progress, checkpoint)
 
 
