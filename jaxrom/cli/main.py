@@ -62,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     _add_points(train, "--members", "the members").add_argument(
         "--tolerance", type=float, help="let the greedy search reach this error (default 1e-3)"
     )
-    train.add_argument("--max-members", type=int, help="default: 10 per parameter, and at least 20")
+    train.add_argument("--max-members", type=int, help="default: 10 per parameter, plus 10")
     train.add_argument("-o", "--output", required=True, help="the file to save the ROM in")
 
     either = f"a saved ROM; or, for the full model, {models}"

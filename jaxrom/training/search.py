@@ -21,7 +21,9 @@ from jaxrom.training.assemble import assemble
 from jaxrom.training.greedy import Search
 from jaxrom.training.members import Members, clock_steps, kept_steps
 
-_CANDIDATES, _CHUNK = 256, 16
+# They double with each parameter after the second: errors are worst near corners, which few reach.
+_LEAST_CANDIDATES, _MOST_CANDIDATES, _CHUNK = 256, 2048, 16
+_LEAST_WITNESSES = 5  # The largest of this many ratios is above five in six of all, on average.
 _MOST_CORNER_PARAMETERS = 2  # Beyond this, corners would use up the budget and test nothing.
 _GROWTH = 0.2  # Each round adds this share of the members, so that rounds stay few.
 _LEAST_FOR_A_TREND = 10  # With fewer members, errors still jump from one round to the next.
@@ -57,6 +59,25 @@ def hoped_for(typical: dict[int, float], budget: int) -> float:
     return float(typical[count] * (count / budget) ** max(2 * order, 1))
 
 
+def _confirmed(before: Rom, newest: Members, worst: float, tolerance: float) -> bool:
+    """Whether a ROM whose worst estimate is `worst` meets the tolerance.
+
+    The estimate alone is not trusted. The ROM `before` must also have met the tolerance at the
+    newest members, which were its worst candidates and which it had never seen. Enough of them
+    also show how far the estimate errs on the high side.
+    """
+    few = len(newest.points) < _LEAST_WITNESSES
+    if few and worst > tolerance:
+        return False
+    found = [replace(before, report=None).solve(mu) for mu in newest.points]
+    truths = newest.dictionary().snapshots[-1]
+    errors = np.array([relative_error(*pair) for pair in zip(found, truths, strict=True)])
+    estimates = np.array([solution.error_estimate for solution in found])
+    return bool(
+        np.all(errors <= tolerance) and (few or np.all(worst * errors <= tolerance * estimates))
+    )
+
+
 def to_tolerance(
     model: AbstractModel,
     tolerance: float,
@@ -76,7 +97,8 @@ def to_tolerance(
             f"{least:.1g}{remedy}."
         )
     budget = require_count("max_members", max_members, 2 if box.size == 1 else box.size + 2)
-    candidates, steps = np.asarray(box.sample(_CANDIDATES, seed)), kept_steps(model, frames)
+    tried = min(_LEAST_CANDIDATES * 2 ** max(box.size - 2, 0), _MOST_CANDIDATES)
+    candidates, steps = np.asarray(box.sample(tried, seed)), kept_steps(model, frames)
     search = Search(
         model, steps, clock_steps(model, frames), candidates, budget, progress, checkpoint, _GROWTH
     )
@@ -87,16 +109,11 @@ def to_tolerance(
         rom = assemble(model, members, frames, began)
         estimates, status = map_points(_estimate, replace(rom, report=None), candidates, _CHUNK)
         scores = np.where(status > Status.OUT_OF_RANGE, np.inf, estimates)
-        # The estimate alone is not trusted: the ROM before must also have met the tolerance at
-        # the newest members, which were its worst candidates and which it had never seen.
-        met = bool(rounds) and np.max(scores) <= tolerance
-        if met:
+        met = False
+        if rounds:
             before, known = rounds[-1]
-            found = [replace(before, report=None).solve(mu) for mu in members.points[known:count]]
-            truths = members.dictionary().snapshots[-1, known:count]
-            met = all(
-                relative_error(*pair) <= tolerance for pair in zip(found, truths, strict=True)
-            )
+            newest = members.select(np.arange(known, count))
+            met = _confirmed(before, newest, float(np.max(scores)), tolerance)
         rounds[:], typical[count] = [(rom, count)], float(np.median(scores))
         stalled = hoped_for(typical, budget) > tolerance
         return scores, "tolerance" if met else "stalled" if stalled else None

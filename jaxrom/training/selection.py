@@ -119,6 +119,10 @@ class Selection:
             return [Candidate(rom, way, alignment) for way in ways]
 
         schemes = SCHEMES if self.validation.surrounded else SCHEMES[:1]
+        # Folds of three values cannot tell a spline from a polynomial. Only a moving frame's maps
+        # are made polynomial in the parameters; for others the spline is the safer guess.
+        if not space.linear and alignment is None and self.counts.max() <= 3:
+            schemes = schemes[:2]
         best = self._best(candidates([np.zeros(len(self.counts))], schemes))
         # Only along a line or a lattice do the folds tell one parameter's bend from chance.
         if self.on_lattice and all(
