@@ -21,7 +21,10 @@ if len(sys.argv) > 2:
 model = jaxrom.problems.advection(50)
 rom = jaxrom.Rom(model, jaxrom.Dictionary.sample(model, [0.3, 0.4, 0.5]), jaxrom.LeastSquares())
 found = jaxrom.sweep(rom, np.append(np.linspace(0.3, 0.5, 12), np.nan), chunk=2)
-np.savez(sys.argv[1], outputs=found.outputs, status=found.status, devices=jax.device_count())
+own = jaxrom.sweep(rom, found.parameters[:12], chunk=2, gather=False).outputs
+np.savez(
+    sys.argv[1], outputs=found.outputs, status=found.status, devices=jax.device_count(), own=own
+)
 """
 
 
@@ -39,11 +42,13 @@ def test_several_devices_and_processes_equal_one(tmp_path):
     wanted = jaxrom.sweep(rom, MUS)
     for child in children:
         finish(child)
-    for file in ("3.npz", "2-0.npz", "2-1.npz"):
+    shares = {"3.npz": slice(12), "2-0.npz": slice(0, 12, 2), "2-1.npz": slice(1, 12, 2)}
+    for file, share in shares.items():
         with np.load(tmp_path / file) as found:
             assert found["devices"] == int(file[0])
             assert found["status"].tolist() == [0] * 12 + [jaxrom.Status.BAD_PARAMETER]
             assert_near(found["outputs"][:12], wanted.outputs[:12], 1e-12)
+            assert_near(found["own"], wanted.outputs[share], 1e-12)
 
 
 LONG_SWEEP = """

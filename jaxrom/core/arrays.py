@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrom.core.loops import scan
+
 Tree = TypeVar("Tree")
 
 
@@ -111,11 +113,11 @@ def blocked_scan(
 
     @jax.checkpoint
     def block(carry: Any, steps: Array) -> tuple[Any, Any]:
-        return jax.lax.scan(step, between(carry, steps[0]), steps)
+        return scan(step, between(carry, steps[0]), steps)
 
     steps = jnp.arange(count, dtype=jnp.int32)
     whole = count - count % size
-    carry, outputs = jax.lax.scan(block, carry, steps[:whole].reshape(-1, size))
+    carry, outputs = scan(block, carry, steps[:whole].reshape(-1, size))
     outputs = jax.tree.map(lambda y: y.reshape(whole, *y.shape[2:]), outputs)
     if whole < count:
         carry, rest = block(carry, steps[whole:])

@@ -1,9 +1,7 @@
 """Checks of user input that run before any work is done."""
 
 import difflib
-import os
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,28 +34,3 @@ def require_positive(name: str, value: Any) -> float:
     if not isinstance(value, int | float | np.number) or not 0 < float(value) < np.inf:
         raise ValueError(f"{name} must be a finite number above zero; got {value!r}.")
     return float(value)
-
-
-def memory_limit() -> float:
-    """Bytes that one job may take: JAXROM_MEMORY_GB, or half of this machine or container."""
-    if setting := os.environ.get("JAXROM_MEMORY_GB"):
-        try:
-            return float(setting) * 1e9
-        except ValueError:
-            raise ValueError(f"JAXROM_MEMORY_GB must be a number; got {setting!r}.") from None
-    total = 16e9
-    if hasattr(os, "sysconf"):
-        total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    container = Path("/sys/fs/cgroup/memory.max")
-    if container.exists() and (text := container.read_text().strip()).isdigit():
-        total = min(total, int(text))
-    return total / 2
-
-
-def require_memory(size: float, what: str, remedy: str) -> None:
-    """Refuse a job of `size` bytes that will not fit."""
-    if size > (limit := memory_limit()):
-        raise MemoryError(
-            f"{what} needs about {size / 1e9:.3g} GB, over the limit of {limit / 1e9:.3g} GB. "
-            f"{remedy}, or raise the limit with the environment variable JAXROM_MEMORY_GB."
-        )

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from jaxrom.core.contexts import numpy_promotion
+
 # `function(*operands)`, for a function between lists of arrays.
 _call = Primitive("chunked_call")
 _call.multiple_results = True
@@ -65,6 +67,6 @@ def call_in_chunks(function: Callable, size: int, *arguments: Any) -> Any:
     close over traced values.
     """
     leaves, structure = jax.tree.flatten(arguments)
-    traced = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
+    traced = jax.jit(numpy_promotion()(lambda *x: function(*jax.tree.unflatten(structure, x))))
     found = _call.bind(*leaves, function=lambda *x: jax.tree.leaves(traced(*x)), size=size)
     return jax.tree.unflatten(jax.tree.structure(traced.eval_shape(*leaves)), found)

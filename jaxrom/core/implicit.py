@@ -13,6 +13,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.loops import varying_as
+
 Operator = Callable[[Array], Array]
 
 # The identity on its first operand. The others are all that the equations depend on, and
@@ -50,6 +53,7 @@ def implicit_root(
     traced = jax.make_jaxpr(equations)(root)
     evaluate = functools.partial(jax.core.eval_jaxpr, traced.jaxpr)
 
+    @numpy_promotion()
     def tangent(root: Array, known: list[Any], moves: list[Any]) -> Array:
         moving = {index: move for index, move in enumerate(moves) if move is not None}
 
@@ -57,6 +61,7 @@ def implicit_root(
             return evaluate([changed.get(index, x) for index, x in enumerate(known)], root)[0]
 
         _, change = jax.jvp(moved, ({index: known[index] for index in moving},), (moving,))
-        return -solve(jax.linearize(lambda y: evaluate(known, y)[0], root)[1], change)
+        _, product = jax.linearize(lambda y: evaluate(known, y)[0], root)
+        return -solve(lambda v: product(varying_as(v, root)), change)
 
     return _root.bind(jax.lax.stop_gradient(root), *traced.consts, tangent=tangent)

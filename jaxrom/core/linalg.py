@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, epsilon, safe_sqrt, take
+from jaxrom.core.loops import fori_loop
 
 _MOST_PRODUCTS = 2**17  # A table of products pays only while it stays in cache.
 
@@ -43,7 +44,7 @@ def factorise(matrix: Float[Array, "k k"], symmetric: bool = True) -> Callable[[
         return rows - factors[:, None] * rows[j]
 
     def reduce(square: Array) -> Array:
-        return jax.lax.fori_loop(0, size - 1, eliminate, jnp.concatenate([square, identity], 1))
+        return fori_loop(size - 1, eliminate, jnp.concatenate([square, identity], 1))
 
     rows = reduce(matrix)
     left = rows[:, size:]
@@ -76,4 +77,4 @@ def orthonormalise(
         return basis.at[j].set(vector * scale), transform.at[j].set(row * scale)
 
     empty = jnp.zeros_like(vectors), jnp.zeros((size, size), vectors.dtype)
-    return jax.lax.fori_loop(0, size, add, empty)
+    return fori_loop(size, add, empty)

@@ -7,7 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,7 +17,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from jaxrom.core.checkpoints import Checkpoints
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import device_memory, require_memory
+
+_FREE_PADDING = 128  # Padding a sweep to this many points costs less than a second program.
 
 
 def progress_bar(total: int, what: str, show: bool | None) -> tqdm:
@@ -51,19 +53,59 @@ def _run_chunk(function: Callable, static: tuple, mesh: Mesh | None, arrays: lis
     )
 
 
+class _Program(NamedTuple):
+    """A function compiled for chunks of `size` points, over all local devices."""
+
+    run: Callable
+    size: int
+    shapes: Any
+    store: Checkpoints | None
+
+
+def _power_below(count: float) -> int:
+    return 2 ** (max(int(count), 1).bit_length() - 1)
+
+
 def _prepare(
-    function: Callable, shared: Any, example: np.ndarray, checkpoint: str | os.PathLike | None
-) -> tuple[Callable, Any, Checkpoints | None]:
-    """The program for chunks shaped like `example`, its results' shapes, and its checkpoints."""
+    function: Callable,
+    shared: Any,
+    points: np.ndarray,
+    chunk: int,
+    checkpoint: str | os.PathLike | None,
+    together: bool,
+) -> _Program:
+    """Compile for `chunk` points per device, or for as many as there are, or as memory holds."""
     leaves, structure = jax.tree.flatten(shared)
     arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
     static = (tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
-    mesh = _mesh() if jax.local_device_count() > 1 else None
+    devices = jax.local_device_count()
+    mesh = _mesh() if devices > 1 else None
     if mesh is not None:
         arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
-    lowered = _run_chunk.lower(function, static, mesh, arrays, example)
+    chunk = min(chunk, max(_power_below(2 * -(-len(points) // devices) - 1), _FREE_PADDING))
+    while True:
+        example = np.zeros((chunk * devices, *points.shape[1:]), points.dtype)
+        lowered = _run_chunk.lower(function, static, mesh, arrays, example)
+        needs = (compiled := lowered.compile()).memory_analysis()
+        each = 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
+        room = device_memory() / max(each * worker_count(), 1)
+        if together:  # All processes must cut the points alike.
+            room = float(np.min(multihost_utils.process_allgather(np.float32(room))))
+        if room >= 1 or chunk == 1:
+            break
+        chunk = _power_below(chunk * room)
     store = None if checkpoint is None else Checkpoints(checkpoint, lowered.as_text(), arrays)
-    return functools.partial(lowered.compile(), arrays), lowered.out_info, store
+    return _Program(functools.partial(compiled, arrays), len(example), lowered.out_info, store)
+
+
+def _gathered(result: np.ndarray, size: int) -> np.ndarray:
+    """Fill in the chunks of the other processes. Each sends its own rows only."""
+    owners = np.arange(len(result)) // size % jax.process_count()
+    rows = [np.flatnonzero(owners == process) for process in range(jax.process_count())]
+    sent = result[np.resize(rows[jax.process_index()], len(rows[0]))]
+    for own, part in zip(rows, multihost_utils.process_allgather(sent), strict=True):
+        result[own] = part[: len(own)]
+    return result
 
 
 def worker_count() -> int:
@@ -106,6 +148,7 @@ def map_points(
     progress: bool | None = False,
     checkpoint: str | os.PathLike | None = None,
     seconds: list[float] | None = None,
+    alone: bool = False,
 ) -> Any:
     """`function(shared, point)` for every point, stacked as NumPy arrays on every process.
 
@@ -113,27 +156,26 @@ def map_points(
         function: traced once; it should be defined at module level, so that it stays compiled.
         shared: a pytree whose arrays enter as arguments.
         points: one row per call.
-        chunk: points per device and call. Short chunks are padded, so that any number of points
-            uses the same compiled program.
+        chunk: the most points per device and call. A short last chunk is padded, so that it uses
+            the same compiled program.
         what: the progress bar's label.
         progress: whether to show it.
         checkpoint: a folder that keeps finished chunks, for a later call to resume from.
         seconds: a list to which the time of each chunk that is computed is appended.
+        alone: this process works through all the points, and does not talk to the others.
     """
-    points = np.asarray(points)
-    size = chunk * jax.local_device_count()
+    points, processes = np.asarray(points), 1 if alone else jax.process_count()
+    run, size, shapes, store = _prepare(function, shared, points, chunk, checkpoint, processes > 1)
 
     def padded(batch: np.ndarray) -> np.ndarray:
         return batch[np.minimum(np.arange(size), len(batch) - 1)]
 
-    run, shapes, store = _prepare(function, shared, padded(points), checkpoint)
     blank, structure = jax.tree.flatten(shapes)
-    total = sum(float(np.prod(leaf.shape[1:])) * leaf.dtype.itemsize for leaf in blank) * len(
-        points
-    )
-    require_memory(
-        total, f"Keeping {len(points)} results", "Keep a smaller output, or fewer points"
-    )
+    total = len(points) * sum(float(np.prod(x.shape[1:])) * x.dtype.itemsize for x in blank)
+    remedy = "Keep a smaller output, or fewer points"
+    if processes > 1:  # Gathering holds the results on the device and twice on the host.
+        total, remedy = 3 * total, f"{remedy}; or pass gather=False"
+    require_memory(total, f"Keeping {len(points)} results", remedy)
     results = [np.zeros((len(points), *leaf.shape[1:]), leaf.dtype) for leaf in blank]
 
     def work(start: int) -> int:
@@ -150,12 +192,10 @@ def map_points(
             result[start : start + size] = part
         return len(batch)
 
-    starts = range(0, len(points), size)[jax.process_index() :: jax.process_count()]
+    starts = range(0, len(points), size)[jax.process_index() % processes :: processes]
     with progress_bar(sum(min(size, len(points) - s) for s in starts), what, progress) as bar:
         for count in in_threads(work, starts):
             bar.update(count)
-    if jax.process_count() > 1:
-        index = np.arange(len(points))
-        owner = index // size % jax.process_count()
-        results = [np.asarray(multihost_utils.process_allgather(r))[owner, index] for r in results]
+    if processes > 1:
+        results = [_gathered(result, size) for result in results]
     return jax.tree.unflatten(structure, results)

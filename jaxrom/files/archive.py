@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxrom import problems
 from jaxrom.core.arrays import cast
 from jaxrom.core.checkpoints import atomic_write
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.files.arrays import read_npy
 from jaxrom.files.migrations import VERSION, migrated

@@ -5,7 +5,7 @@ from typing import IO
 
 import numpy as np
 
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import require_memory
 
 
 def require_array_room(shape: tuple[int, ...], itemsize: int, what: str) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.core.checkpoints import atomic_write
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import require_memory
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?")

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot
 from jaxrom.core.linalg import factorise
+from jaxrom.core.loops import scan
 
 
 def fixed_step_fit(
@@ -47,4 +48,4 @@ def fixed_step_fit(
         ), None
 
     carry = (start, start, jnp.zeros((), start.dtype))
-    return jax.lax.scan(step, carry, jnp.arange(steps) == 0)[0][0]
+    return scan(step, carry, jnp.arange(steps) == 0)[0][0]

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, epsilon
 from jaxrom.core.linalg import factorise
+from jaxrom.core.loops import while_loop
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem, LinearSolution
 
 
@@ -45,7 +46,7 @@ def _with_bounds(
         return y, held, count + 1, ~jnp.any(blocks) & ~release
 
     carry = (jnp.zeros_like(slope), jnp.zeros(offset.size, bool), 0, jnp.asarray(False))
-    y, held, _, done = jax.lax.while_loop(
+    y, held, _, done = while_loop(
         lambda carry: ~carry[3] & (carry[2] < 10 * offset.size), body, carry
     )
     return y, held, done

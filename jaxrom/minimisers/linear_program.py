@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import dot, epsilon, tiny
 from jaxrom.core.linalg import factorise, weighted_gram
+from jaxrom.core.loops import while_loop
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem, LinearSolution
 
 _MAX_ITERATIONS = 100
@@ -108,7 +109,7 @@ def interior_point(problem: LinearProblem) -> LinearSolution:
 
     exact = start_cost <= noise
     carry = (start, start.gap(), jnp.any(problem.slope != 0).astype(rows.dtype), 0, exact)
-    point, gap, infeasible, _, _ = jax.lax.while_loop(
+    point, gap, infeasible, _, _ = while_loop(
         lambda carry: ~carry[4] & (carry[3] < _MAX_ITERATIONS), body, carry
     )
     converged = exact | within(point, gap, infeasible, eps**0.4)

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import dot, epsilon, tiny
 from jaxrom.core.linalg import orthonormalise
+from jaxrom.core.loops import while_loop
 from jaxrom.minimisers.constraints import free_directions, make_feasible
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem
 
@@ -127,7 +128,7 @@ def find_optimum(objective: Objective, start: Array, linear: bool) -> tuple[Opti
     blank = jnp.zeros(rows + start.size * (objective.constraint == "convex"), start.dtype)
     square = jnp.zeros((start.size, start.size), start.dtype)
     first = Optimum(start, jnp.asarray(False), square, blank, blank, no_damping, no_damping)
-    point, _, count, _ = jax.lax.while_loop(
+    point, _, count, _ = while_loop(
         lambda carry: ~carry[3] & (carry[2] < objective.method.max_steps),
         body,
         (first, no_damping, jnp.int32(0), jnp.asarray(False)),

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrom.core.arrays import dot, epsilon, largest, tiny
 from jaxrom.core.checks import require_positive
 from jaxrom.core.linalg import factorise, weighted_gram
+from jaxrom.core.loops import while_loop
 from jaxrom.minimisers.method import AbstractMethod, LinearProblem, LinearSolution
 
 _MAX_ITERATIONS, _MOST_SLIDES = 200, 40
@@ -84,7 +84,7 @@ def reweighted_least_squares(
     rows = problem.offset
     exact = (jnp.max(jnp.abs(rows * is_data)) <= problem.noise) & jnp.all(problem.slope == 0)
     carry = (jnp.zeros_like(problem.slope), rows, jnp.zeros_like(rows), one, 0, exact, exact)
-    y, rows, *_, near = jax.lax.while_loop(
+    y, rows, *_, near = while_loop(
         lambda carry: ~carry[5] & (carry[4] < _MAX_ITERATIONS), body, carry
     )
     width, tie = widths(rows), problem.tie_break(rows)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxrom.core.arrays import as_pytree, depends_on_first
 from jaxrom.core.checks import require_choice, require_count, require_positive
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.models.boundaries import Prescribed, sides_per_axis
 from jaxrom.models.discretisation import Discretisation, middle
 from jaxrom.models.equations import AbstractEquation
@@ -54,6 +55,7 @@ class FiniteVolume(AbstractModel):
     stepper: str = eqx.field(static=True)
     origin: tuple[str, str] | None = eqx.field(static=True)
 
+    @numpy_promotion()
     def __init__(
         self,
         equation: AbstractEquation,

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_count, require_memory
+from jaxrom.core.checks import require_count
+from jaxrom.core.memory import require_memory
 
 _WIDTH_TOLERANCE = 0.02  # Round-off may change a cell's width by this share, and no more.
 

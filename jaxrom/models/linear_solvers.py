@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import epsilon
 from jaxrom.core.implicit import Operator
+from jaxrom.core.loops import scan
 
 
 def _product(a: Array, b: Array) -> Array:
@@ -69,7 +70,7 @@ def solve_banded(
 
     identity = jnp.eye(size, dtype=rhs.dtype)[..., None]
     system = normalised(lower, diagonal, upper, to_blocks(rhs).T[:, None])
-    (_, _, solution), _ = jax.lax.scan(halve, system, 2 ** jnp.arange((blocks - 1).bit_length()))
+    (_, _, solution), _ = scan(halve, system, 2 ** jnp.arange((blocks - 1).bit_length()))
     return to_cells(solution[:, 0].T)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom.core.arrays import blocked_scan, take
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.status import Status, first_failure, flag
 from jaxrom.models.solver import AbstractSolver, Solution
 
@@ -77,6 +78,7 @@ class AbstractModel(AbstractSolver):
         """Why a step may fail to contract L1 distances; None if it is known to."""
         return "only a scalar finite-volume model can be shown to be monotone"
 
+    @numpy_promotion()
     def residual(self, *args: Any) -> Float[Array, "fields *cells"]:
         """`residual(w, mu)` for a steady model, `residual(w_next, w, t, mu)` otherwise."""
         if len(args) != (2 if self.steady else 4):

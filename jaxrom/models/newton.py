@@ -8,6 +8,7 @@ from jaxtyping import Array, Int
 
 from jaxrom.core.arrays import epsilon, tiny
 from jaxrom.core.implicit import Operator, implicit_root
+from jaxrom.core.loops import settled, varying_as, while_loop
 from jaxrom.core.status import Status, first_failure, flag
 from jaxrom.models.linear_solvers import solve_banded, solve_krylov, solve_krylov_tangent
 
@@ -48,7 +49,7 @@ def newton(
             moves about a cell per iteration; a smeared one crosses the grid in a few.
     """
     eps, steady = epsilon(start), rate is not None
-    start = jax.lax.stop_gradient(start)
+    start = settled(jax.lax.stop_gradient(start), residual)
     most = 200 + 4 * max(start.shape[1:]) if steady else 60
 
     def misfit(w: Array, r: Array, inverse_step: Array | float) -> Array:
@@ -64,7 +65,7 @@ def newton(
         r, product = jax.linearize(smoothed, w)
 
         def damped(v: Array) -> Array:
-            return product(v) + damping * inverse_step * v
+            return product(varying_as(v, w)) + damping * inverse_step * v
 
         if reach is None:
             step = -solve_krylov(damped, r, max(1e-4, eps**0.5), steady)
@@ -91,7 +92,7 @@ def newton(
 
     damping = jnp.asarray(0.01 if steady else 0, start.dtype)
     viscosity = jnp.asarray(max(start.shape[1:]) / 50 if smear else 0, start.dtype)
-    found, *_, status = jax.lax.while_loop(
+    found, *_, status = while_loop(
         lambda carry: (carry[4] == Status.NOT_CONVERGED.value) & (carry[3] < most),
         body,
         (start, damping, viscosity, 0, jnp.int32(Status.NOT_CONVERGED.value)),

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from scipy.stats import qmc
 
 from jaxrom.core.arrays import is_concrete, log_where, real
-from jaxrom.core.checks import require_count, require_memory
+from jaxrom.core.checks import require_count
+from jaxrom.core.memory import require_memory
 
 
 class Log(NamedTuple):

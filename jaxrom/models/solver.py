@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import is_concrete
-from jaxrom.core.checks import require_choice, require_memory
+from jaxrom.core.checks import require_choice
+from jaxrom.core.contexts import numpy_promotion, without_explicit_axes
+from jaxrom.core.memory import require_memory
 from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
 from jaxrom.models.grid import Grid
 from jaxrom.models.parameters import Parameters
@@ -137,6 +139,7 @@ class AbstractSolver(eqx.Module):
             )
         return jnp.asarray(np.ravel_multi_index(index.T, self.shape, mode="wrap"), jnp.int32)
 
+    @numpy_promotion()
     def solve(self, mu: Any, *, times: Any = None, probes: Any = None) -> Solution:
         """Solve at one parameter. Works under `jit`, `vmap` and `grad`.
 
@@ -148,7 +151,8 @@ class AbstractSolver(eqx.Module):
         """
         times = None if times is None else self._checked_times(times)
         cells = None if probes is None else self._checked_probes(probes)
-        return _solve(self, self.parameters.vector(mu), times, cells)
+        mu = self.parameters.vector(mu)
+        return without_explicit_axes(_solve, mu, self, mu, times, cells)
 
 
 @eqx.filter_jit

@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from jaxrom.core.chunks import call_in_chunks
+from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.loops import varying_as
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -25,6 +26,7 @@ def off_members(share: float, mu: Array, members: Array, trained_range: Array) -
 
 
 @off_members.defjvp
+@numpy_promotion()
 def _off_members_jvp(share: float, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     mu, members, (lower, upper) = primals[0], *jax.lax.stop_gradient(primals[1:])
     nudge = share * (upper - lower)
@@ -51,9 +53,10 @@ def _with_slopes(function: Callable, rom: Any, mu: Array, *fixed: Any) -> tuple[
         value, slope = jax.jvp(lambda mu: function(rom, mu, *fixed), (mu,), (unit,))
         return value, [x for x in jax.tree.leaves(slope) if x.dtype != jax.dtypes.float0]
 
-    return jax.vmap(along, out_axes=(None, 0))(jnp.eye(mu.size, dtype=mu.dtype))
+    return jax.vmap(along, out_axes=(None, 0))(varying_as(jnp.eye(mu.size, dtype=mu.dtype), mu))
 
 
+@numpy_promotion()
 def _forward_derivative(function: Callable, chunk: int, primals: tuple, tangents: tuple) -> tuple:
     rom, mu, *fixed = primals
     leaves, structure = jax.tree.flatten(rom)
@@ -73,7 +76,7 @@ def _forward_derivative(function: Callable, chunk: int, primals: tuple, tangents
 
     def tangent(leaf: Array) -> Any:
         if not jnp.issubdtype(leaf.dtype, jnp.inexact):
-            return np.zeros(leaf.shape, jax.dtypes.float0)
+            return SymbolicZero(jax.typeof(leaf).to_tangent_aval())
         return sum(slope * step for slope, step in zip(slopes.pop(0), direction, strict=True))
 
     return value, jax.tree.map(tangent, value)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import magnitude
+from jaxrom.core.loops import scan
 from jaxrom.core.status import Status, first_failure, flag
 from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.rom.fits import AbstractFit
@@ -42,7 +43,7 @@ def whole_residual(
         return (carry[0] + mean(trial.step(after, before, step, None)), status), None
 
     first = (mean(trial.joint(table[0], None, 0, None)), jnp.int32(0))
-    return jax.lax.scan(add, first, jnp.arange(model.steps, dtype=jnp.int32))[0]
+    return scan(add, first, jnp.arange(model.steps, dtype=jnp.int32))[0]
 
 
 def _sampled_residual(trial: Trial, fit: AbstractFit, table: Array, rows: Rows) -> Float[Array, ""]:

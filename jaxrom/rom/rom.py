@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import cast, epsilon, largest
 from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.chunks import batch_room
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.status import Status, first_failure, flag, spoil
 from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
@@ -82,6 +83,7 @@ class Rom(AbstractSolver):
     trained_range: Float[Array, "2 d"]
     report: Report | None = eqx.field(static=True)
 
+    @numpy_promotion()
     def __init__(
         self,
         model: AbstractModel,
@@ -246,10 +248,12 @@ class Rom(AbstractSolver):
         total, fault = whole_residual(self.trial(mu), self.fit, table)
         return spoil(total, first_failure(status, fault))
 
+    @numpy_promotion()
     def full_indicator(self, mu: Any) -> Float[Array, ""]:
         """The indicator from every row of the residual. It costs more than a full solve."""
         return self._whole_residual(self.parameters.vector(mu))
 
+    @numpy_promotion()
     def error_bound(self, mu: Any) -> Float[Array, ""]:
         """A rigorous bound on the integral of |ROM - full model|, for monotone scalar schemes.
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import dot, epsilon
-from jaxrom.core.checks import require_memory
+from jaxrom.core.loops import scan
+from jaxrom.core.memory import require_memory
 from jaxrom.core.status import first_failure
 from jaxrom.minimisers.least_squares import Galerkin
 from jaxrom.minimisers.method import AbstractMethod
@@ -138,7 +139,7 @@ class ResidualFit(AbstractFit):
                 trial, *self._joint(trial, rows, 0, start, None), start, trial.space.linear
             )
             first = (fit.value, fit.status)
-        (_, status), table = jax.lax.scan(march, first, jnp.arange(count, dtype=jnp.int32))
+        (_, status), table = scan(march, first, jnp.arange(count, dtype=jnp.int32))
         return jnp.concatenate([first[0][None] if self.window == 1 else table[:1], table]), status
 
 

@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import memory_limit, require_memory
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import Status
 from jaxrom.models.solver import AbstractSolver
+
+_MOST_VALUES = 2**31
 
 
 def _states(shared: tuple[AbstractSolver, Array | None], mu: Array) -> tuple[Array, Array]:
@@ -19,19 +21,34 @@ def _states(shared: tuple[AbstractSolver, Array | None], mu: Array) -> tuple[Arr
     return solution.state[None] if solution.states is None else solution.states, solution.status
 
 
-def snapshot_bytes(model: AbstractSolver, members: int, instants: int) -> float:
-    """The memory that snapshots take, with the copies made while they are arranged."""
-    values = float(members) * instants * len(model.fields) * math.prod(model.shape)
-    return 3 * values * model.dtype.itemsize if values < 2**31 else np.inf
+def _values(model: AbstractSolver, members: int, instants: int) -> float:
+    return float(members) * instants * len(model.fields) * math.prod(model.shape)
+
+
+def _bytes(model: AbstractSolver, values: float) -> float:
+    """With the copies that are made while snapshots are arranged."""
+    return 3 * values * model.dtype.itemsize
+
+
+def has_room(model: AbstractSolver, members: int, instants: int) -> bool:
+    """Whether so many snapshots fit."""
+    values = _values(model, members, instants)
+    return values < _MOST_VALUES and _bytes(model, values) <= memory_limit()
 
 
 def require_room(model: AbstractSolver, members: int, instants: int) -> None:
     """Refuse snapshots that will not fit."""
-    require_memory(
-        snapshot_bytes(model, members, instants),
+    values, what = (
+        _values(model, members, instants),
         f"Keeping {members} members at {instants} instants",
-        "Use fewer members, cells or instants (stride= in Dictionary.sample, frames= in train)",
     )
+    remedy = "Use fewer members, cells or instants (stride= in Dictionary.sample, frames= in train)"
+    if values >= _MOST_VALUES:
+        raise MemoryError(
+            f"{what} takes {values:.3g} values. A dictionary has 32-bit indices, so it holds "
+            f"fewer than 2^31 (2.1e9) on any machine. {remedy}."
+        )
+    require_memory(_bytes(model, values), what, remedy)
 
 
 def collect(

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from jaxrom.core.arrays import magnitude, real
 from jaxrom.core.checks import require_count, require_positive, require_type
 from jaxrom.models.solver import AbstractSolver
-from jaxrom.spaces.collect import collect
+from jaxrom.spaces.collect import collect, require_room
 from jaxrom.spaces.space import AbstractSpace, combine
 from jaxrom.spaces.weights import Interpolant, Weights, unit_points
 
@@ -66,8 +66,10 @@ class Dictionary(AbstractSpace):
     ) -> "Dictionary":
         """Solve the model at each of `members`, keeping every `stride`-th step and the last."""
         require_type(model, AbstractSolver, "Dictionary.sample(model, members)")
-        steps = sorted({*range(0, model.steps, require_count("stride", stride)), model.steps})
         points = model.parameters.table(members)
+        before_last = range(0, model.steps, require_count("stride", stride))
+        require_room(model, len(points), len(before_last) + 1)
+        steps = [*before_last, model.steps]
         return cls(collect(model, points, steps, progress=progress), points, tuple(steps))
 
     @property

@@ -4,12 +4,12 @@ import math
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, take
+from jaxrom.core.loops import fori_loop
 from jaxrom.spaces.maps import AbstractMaps, Cells, Locate, corners
 from jaxrom.spaces.space import combine
 
@@ -59,7 +59,7 @@ class FieldMaps(AbstractMaps):
         def improve(_: int, reference: Array) -> Array:
             return reference + 0.6 * (x - self._at(shift, reference) - reference)
 
-        return jax.lax.fori_loop(0, 8, improve, x)
+        return fori_loop(8, improve, x)
 
     def _cells(self, cells: Array) -> Array:
         return jnp.stack(jnp.unravel_index(cells, self.shape)).astype(self.knots.dtype)

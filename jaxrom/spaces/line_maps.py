@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import take
+from jaxrom.core.loops import scan
 from jaxrom.spaces.maps import AbstractMaps, Cells, Locate
 from jaxrom.spaces.space import combine
 
@@ -24,7 +25,7 @@ def _bracket(knots: Array, x: Array) -> tuple[Array, Array]:
         return jnp.where(take(jax.lax.stop_gradient(knots), probe) <= x, probe, index), None
 
     strides = 2 ** np.arange((last - 1).bit_length(), dtype=np.uint32)[::-1]
-    index, _ = jax.lax.scan(halve, jnp.zeros(x.shape, jnp.uint32), jnp.asarray(strides))
+    index, _ = scan(halve, jnp.zeros(x.shape, jnp.uint32), jnp.asarray(strides))
     low, high = take(knots, index), take(knots, index + 1)
     return index, (x - low) / jnp.where(high > low, high - low, 1)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrom.core.loops import scan
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.maps import AbstractMaps, Cells, resample
@@ -65,7 +66,7 @@ class WarpedDictionary(AlignedDictionary):
 
             # One member at a time stays in cache: three times faster than all at once.
             members = jnp.arange(len(q), dtype=jnp.int32)
-            return jax.lax.scan(add, total, (share * weights, members, self._knots(step, kept)))[0]
+            return scan(add, total, (share * weights, members, self._knots(step, kept)))[0]
 
         shape = (*(map(len, cells) if isinstance(cells, list) else cells.shape), self.shape[0])
         instants = self.dictionary.around(step, stored)

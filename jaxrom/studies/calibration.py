@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import dot, epsilon
 from jaxrom.core.checks import require_count
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.linalg import factorise
 from jaxrom.core.status import HasStatus, Status, first_failure, flag
 from jaxrom.models.solver import AbstractSolver, Solution
@@ -122,6 +123,7 @@ def _search(
     return Calibration(value, best.loss, status, history, paths)
 
 
+@numpy_promotion()
 def calibrate(
     solver: AbstractSolver,
     output: Callable[[Solution], Any],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.core.checks import require_count, require_type
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
@@ -37,6 +38,7 @@ def _new_points(rom: Rom, members: Any, most: int | None) -> np.ndarray:
     return worst_candidates(rom.parameters, points, scores, old, most)
 
 
+@numpy_promotion()
 def extend(
     rom: Rom,
     members: Any,

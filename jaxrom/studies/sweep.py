@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from jaxrom.core.checks import require_count, require_positive
 from jaxrom.core.chunks import batch_room
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import HasStatus, Status
 from jaxrom.models.solver import AbstractSolver, Solution
@@ -83,6 +84,7 @@ def _merged(reduced: Sweep, full: Sweep, where: np.ndarray) -> Sweep:
     )
 
 
+@numpy_promotion()
 def _run(
     what: Callable,
     solver: AbstractSolver,
@@ -105,6 +107,8 @@ def _run(
         return run
 
     first, points = prepare(solver), np.asarray(solver.parameters.table(mus))
+    if options["alone"]:
+        points = points[jax.process_index() :: jax.process_count()]
     if tolerance is not None:
         require_positive("tolerance", tolerance)
     if tolerance is None or not isinstance(solver, Rom):
@@ -131,6 +135,7 @@ def sweep(
     chunk: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    gather: bool = True,
 ) -> Sweep:
     """Solve at every point, in chunks, on all cores, devices and processes.
 
@@ -142,11 +147,14 @@ def sweep(
         times: as in `solve`.
         tolerance: the full model answers wherever a ROM fails, or its `error_estimate` is larger.
             Elsewhere the ROM's answer is `OK`, even outside the members' range.
-        chunk: points per device and call; by default it follows the size of the state.
+        chunk: the most points per device and call; by default it follows the size of the state.
+            It is lowered if the compiled program would not fit in memory.
         progress: show a bar; by default only on a terminal.
         checkpoint: a folder that keeps finished chunks, so that a second call resumes.
+        gather: with several processes, give each the whole result. Otherwise process i of n gets
+            the points `mus[i::n]` only.
     """
-    options = {"progress": progress, "checkpoint": checkpoint}
+    options = {"progress": progress, "checkpoint": checkpoint, "alone": not gather}
     return _run(_value, solver, mus, output, times, tolerance, chunk, **options)
 
 
@@ -160,7 +168,8 @@ def sensitivities(
     chunk: int | None = None,
     progress: bool | None = None,
     checkpoint: str | os.PathLike | None = None,
+    gather: bool = True,
 ) -> Sweep:
     """As `sweep`, with the outputs' `derivatives` by each parameter as well."""
-    options = {"progress": progress, "checkpoint": checkpoint}
+    options = {"progress": progress, "checkpoint": checkpoint, "alone": not gather}
     return _run(_value_and_derivative, solver, mus, output, times, tolerance, chunk, **options)

@@ -8,6 +8,7 @@ from jaxrom.alignment.build import Layout, moving_slabs
 from jaxrom.alignment.displacements import field_knots
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_count, require_type
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.models.grid import Grid
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
@@ -65,6 +66,7 @@ def _field_maps(members: Members, grid: Grid, bend: Any) -> FieldMaps:
     return FieldMaps(real(shifts[:, :, back.ravel()]), grid.shape, grid.periodic)
 
 
+@numpy_promotion()
 def align(
     dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES, bend: Any = 0.0
 ) -> AlignedDictionary:

@@ -105,7 +105,9 @@ def calibrated(
     by_stage = None
     if isinstance(rom.space, MovingFrame) and framer is not None and len(framer.slots) > 1:
         by_stage = slab_losses(rom.space, framer)
-    factors, floors, losses, slopes = map(real, tables)
+    at_instants = dict(
+        zip(("factors", "floors", "losses", "slopes"), map(real, tables), strict=True)
+    )
     return CalibratedEstimate(
-        by_defect, support, real(instants), factors, floors, losses, slopes, by_stage
+        by_defect, support, real(instants), **at_instants, slab_losses=by_stage
     )

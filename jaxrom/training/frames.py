@@ -10,7 +10,7 @@ from jaxtyping import Float
 from jaxrom.alignment.build import Layout, drift, fixed_slabs, moving_slabs
 from jaxrom.alignment.rates import Rates
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import require_memory
 from jaxrom.models.equations import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import memory_limit, require_count, require_type
+from jaxrom.core.checks import require_count, require_type
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points, progress_bar
 from jaxrom.minimisers.method import AbstractMethod
@@ -18,7 +19,7 @@ from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.report import GreedyStep, Report
 from jaxrom.rom.rom import Rom
-from jaxrom.spaces.collect import require_room, snapshot_bytes
+from jaxrom.spaces.collect import has_room, require_room
 from jaxrom.training.members import Members, solve_members
 from jaxrom.training.picking import SAME_POINT, gaps, worst_candidates
 
@@ -56,7 +57,7 @@ class Search:
             raise ValueError("A candidate is NaN or infinite; give finite values.")
         size = min(self.budget, len(self.candidates) + len(points))
         require_room(self.model, size, len(self.steps))
-        if snapshot_bytes(self.model, size, len(self.steps) + len(self.further)) > memory_limit():
+        if not has_room(self.model, size, len(self.steps) + len(self.further)):
             self.further = []
         box, members = self.model.parameters, self._solve(points)
         history: list[GreedyStep] = []
@@ -88,6 +89,7 @@ def _indicator(rom: Rom, mu: Array) -> Array | None:
     return rom.solve(mu).indicator
 
 
+@numpy_promotion()
 def greedy(
     model: AbstractModel,
     candidates: Any,
@@ -129,6 +131,7 @@ def greedy(
         return scores, "tolerance" if np.all(scores <= tolerance) else None
 
     budget = require_count("max_members", max_members)
+    require_room(model, 1, model.steps + 1)
     search = Search(model, list(range(model.steps + 1)), [], points, budget, progress, checkpoint)
     members, report = search.run(np.asarray(model.parameters.vector(start))[None], score)
     dictionary = members.dictionary()

@@ -12,13 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrom.alignment.runs import Jacobians, Runs
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import memory_limit
 from jaxrom.core.parallel import map_points, worker_count
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
-from jaxrom.spaces.collect import collect, snapshot_bytes
+from jaxrom.spaces.collect import collect, has_room
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import distinct, unit_points
 from jaxrom.training.row_selection import INSTANTS, sampled_steps
@@ -132,7 +131,7 @@ def solve_members(
 ) -> Members:
     """Run the model. A run that fails only past the final time ends there instead."""
     options: dict = {"progress": progress, "checkpoint": checkpoint}
-    if further and snapshot_bytes(model, len(points), len(kept) + len(further)) > memory_limit():
+    if further and not has_room(model, len(points), len(kept) + len(further)):
         further = ()  # Own clocks are not worth a refusal.
     steps, whole = np.union1d(kept, further).astype(int), np.ones(len(points), bool)
     within = steps[steps <= model.steps]

@@ -8,6 +8,7 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_type
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
 from jaxrom.models.solver import relative_error
@@ -20,6 +21,7 @@ def _compare(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
     return solution.indicator, relative_error(solution.state, rom.model.solve(mu).state)
 
 
+@numpy_promotion()
 def regress_error(rom: Rom, mus: Any, *, progress: bool | None = None) -> Rom:
     """The same ROM, with `error_estimate` fitted as a multiple of its indicator.
 

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_choice, require_count, require_positive, require_type
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.modules import replace
 from jaxrom.rom.indicator import SampledResidual
 from jaxrom.rom.rom import Rom
@@ -108,6 +109,7 @@ def _with_rows(rom: Rom, fitted: Rows | None, checked: Rows | None) -> Rom:
     return replace(rom, fit=fit, indicator=checked and SampledResidual(checked), estimator=None)
 
 
+@numpy_promotion()
 def hyper_reduce(
     rom: Rom,
     rows: int | None = None,

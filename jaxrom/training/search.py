@@ -134,7 +134,7 @@ def to_tolerance(
             f"The tolerance {tolerance:g} was not confirmed with {len(found.history)} members; the "
             f"worst estimate is {found.history[-1].worst:.2g}. {cause}Raise max_members or the "
             f"tolerance. {REMEDIES}",
-            stacklevel=3,
+            stacklevel=4,
         )
     return replace(
         rom, report=dataclasses.replace(rom.report, history=found.history, stopped=found.stopped)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
-from jaxrom.core.checks import require_memory
+from jaxrom.core.memory import require_memory
 from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
@@ -164,7 +164,7 @@ class Snapshots:
                 f"The snapshots do not satisfy the model's residual: member {worst} misses it by "
                 f"{misses[worst]:.2g}, relative. Check the variables (conserved), units, axis "
                 "order and scheme; residual fits and the indicator will be unreliable.",
-                stacklevel=4,
+                stacklevel=5,
             )
         return Dictionary(values, points, steps)
 

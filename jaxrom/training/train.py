@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.core.checks import require_choice, require_count, require_positive
+from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.modules import replace
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
@@ -52,6 +53,7 @@ def _check_model(model: Any) -> None:
         )
 
 
+@numpy_promotion()
 def train(
     model: AbstractModel | Snapshots,
     members: Any = None,
@@ -105,6 +107,7 @@ def train(
     return to_tolerance(model, wanted, max_members, seed, frames, progress, checkpoint)
 
 
+@numpy_promotion()
 def interpolate(
     model: AbstractModel | Snapshots,
     members: Any = None,
