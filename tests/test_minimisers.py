@@ -146,3 +146,14 @@ def test_bad_arguments(arguments, message):
     given = {"q0": np.zeros(6, int), "args": awkward_problem(0, "random")} | arguments
     with pytest.raises((ValueError, TypeError), match=message):
         jaxrom.minimize(linear, **given)
+
+
+def test_an_ill_conditioned_ridge_problem_in_float32():
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.normal(size=(12, 12)))[0]
+    matrix = np.float32(turn * np.logspace(4, -1, 12) @ random.normal(size=(12, 200)))
+    wanted, centre = np.float32(random.normal(size=200)), np.float32(random.normal(size=12))
+    stacked = np.vstack([matrix.T, 0.5 * np.eye(12)]), np.r_[wanted, 0.5 * centre].astype(float)
+    found = ridge_solve(jnp.asarray(matrix), jnp.asarray(wanted), 0.25, jnp.asarray(centre))
+    assert found.dtype == np.float32
+    assert_near(found, np.linalg.lstsq(*stacked)[0], 1e-2)

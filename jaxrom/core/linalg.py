@@ -15,6 +15,7 @@ from jaxrom.core.arrays import dot, epsilon, safe_sqrt, take
 from jaxrom.core.loops import fori_loop
 
 _MOST_PRODUCTS = 2**17  # A table of products pays only while it stays in cache.
+_SHIFT = 64  # Round-offs: enough to keep the pivots of a Gram matrix positive.
 
 
 def weighted_gram(matrix: Float[Array, "k n"]) -> Callable[[Array], Array]:
@@ -28,29 +29,52 @@ def weighted_gram(matrix: Float[Array, "k n"]) -> Callable[[Array], Array]:
     return lambda weights: take(dot(products, weights), jnp.asarray(entry))
 
 
-def factorise(matrix: Float[Array, "k k"], symmetric: bool = True) -> Callable[[Array], Array]:
-    """A solver for a nearly positive semi-definite matrix; lost pivots get a zero component."""
+def _inverse_pivot(pivot: Array, floor: Array) -> Array:
+    kept = jnp.abs(pivot) > floor
+    return jnp.where(kept, 1 / jnp.where(kept, pivot, 1), 0)
+
+
+def _eliminate(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+    """The lower triangle that makes a matrix upper triangular, and the pivots' inverses."""
     size = matrix.shape[0]
     index = jnp.arange(size)
     floor = 8 * epsilon(matrix) * jnp.abs(jnp.diagonal(matrix))
-    identity = jnp.eye(size, dtype=matrix.dtype)
 
-    def invert(pivot: Array, least: Array) -> Array:
-        kept = jnp.abs(pivot) > least
-        return jnp.where(kept, 1 / jnp.where(kept, pivot, 1), 0)
-
-    def eliminate(j: Array, rows: Array) -> Array:
-        factors = jnp.where(index > j, rows[:, j] * invert(rows[j, j], floor[j]), 0)
+    def step(j: Array, rows: Array) -> Array:
+        factors = jnp.where(index > j, rows[:, j] * _inverse_pivot(rows[j, j], floor[j]), 0)
         return rows - factors[:, None] * rows[j]
 
-    def reduce(square: Array) -> Array:
-        return fori_loop(size - 1, eliminate, jnp.concatenate([square, identity], 1))
+    rows = fori_loop(size - 1, step, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]))
+    return rows[:, size:], _inverse_pivot(jnp.diagonal(rows), floor)
 
-    rows = reduce(matrix)
-    left = rows[:, size:]
-    right = left if symmetric else reduce(matrix.T)[:, size:]
-    scaled = right * invert(jnp.diagonal(rows), floor)[:, None]
+
+def factorise(matrix: Float[Array, "k k"], symmetric: bool = True) -> Callable[[Array], Array]:
+    """A solver for a nearly positive semi-definite matrix; lost pivots get a zero component."""
+    left, inverses = _eliminate(matrix)
+    scaled = (left if symmetric else _eliminate(matrix.T)[0]) * inverses[:, None]
     return lambda rhs: jnp.sum(jnp.sum(left * rhs, axis=1)[:, None] * scaled, axis=0)
+
+
+def ridge_solve(
+    matrix: Float[Array, "k n"],
+    wanted: Float[Array, " n"],
+    ridge: Array | float,
+    centre: Float[Array, " k"],
+) -> Float[Array, " k"]:
+    """The x that minimises |x @ matrix - wanted|^2 + ridge |x - centre|^2.
+
+    Normal equations square the condition number, which float32 cannot bear. There the rows are
+    first made nearly orthogonal, by the factor of a shifted Gram matrix (shifted Cholesky QR).
+    """
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    gram = dot(matrix, matrix.T) + ridge * identity
+    if matrix.dtype.itemsize >= 8:
+        return factorise(gram)(dot(matrix, wanted) + ridge * centre)
+    shift = _SHIFT * epsilon(gram) * jnp.diag(jnp.diagonal(gram))
+    basis, _ = _eliminate(jax.lax.stop_gradient(gram + shift))
+    rows = dot(basis, matrix)
+    solve = factorise(dot(rows, rows.T) + ridge * dot(basis, basis.T))
+    return dot(solve(dot(rows, wanted) + ridge * dot(basis, centre)), basis)
 
 
 def orthonormalise(

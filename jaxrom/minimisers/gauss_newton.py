@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import dot
-from jaxrom.core.linalg import factorise
+from jaxrom.core.linalg import ridge_solve
 from jaxrom.core.loops import scan
 
 
@@ -29,16 +28,13 @@ def fixed_step_fit(
     Where the residual is not finite, or is larger than at the start, the step is halved instead.
     Residuals below `noise` count as zero.
     """
-    identity = jnp.eye(start.size, dtype=start.dtype)
 
     def step(carry: tuple, first: Array) -> tuple[tuple, None]:
         y, before, ceiling = carry
         slopes, rows = jax.jacfwd(lambda y: (residual(y),) * 2, has_aux=True)(y)
         typical = jnp.mean(jnp.sqrt(rows**2 + noise**2))
-        rows, slopes = rows / typical, slopes.T / typical
-        weighted = slopes * (jax.lax.rsqrt(rows**2 + width**2) / rows.size)[None]
-        solve = factorise(dot(weighted, slopes.T) + pull * identity)
-        moved = y - solve(dot(weighted, rows) + pull * (y - start))
+        roots = jax.lax.rsqrt(jnp.sqrt((rows / typical) ** 2 + width**2) * rows.size) / typical
+        moved = y - ridge_solve(slopes.T * roots[None], rows * roots, pull, y - start)
         ceiling = jnp.where(first, typical, ceiling)
         sound = (typical <= ceiling) & jnp.all(jnp.isfinite(moved))
         return (
