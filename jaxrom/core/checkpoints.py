@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+import threading
 import re
 import uuid
 import warnings
@@ -12,6 +13,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+
+# NumPy parses a file's header with `ast`, which Python 3.11 cannot run in two threads at once.
+_READING = threading.Lock()
 
 
 @contextlib.contextmanager
@@ -67,7 +71,7 @@ class Checkpoints:
     def load(self, points: np.ndarray) -> list[np.ndarray] | None:
         """The results for these points; None if they are missing or damaged."""
         try:
-            with self._path(points).open("rb") as file, np.load(file) as archive:
+            with _READING, self._path(points).open("rb") as file, np.load(file) as archive:
                 return [archive[f"arr_{index}"] for index in range(len(archive.files))]
         except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile):
             return None
