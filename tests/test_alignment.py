@@ -47,8 +47,8 @@ def test_trained_shock_tube(trained):
     found, truth = (jaxrom.sweep(solver, mus, times=times) for solver in (trained, trained.model))
     misses = np.abs(found.outputs - truth.outputs)[:, :, 0].sum(-1) / truth.outputs[:, :, 0].sum(-1)
     assert found.ok.all() and misses.max() < 1.5e-3
-    estimates = jaxrom.sweep(trained, mus).error_estimate
-    assert np.mean(np.abs(np.log(estimates / misses[:, -1])) < np.log(5)) >= 0.9
+    ratios = jaxrom.sweep(trained, mus).error_estimate / misses[:, -1]
+    assert ratios.min() >= 1 and np.median(ratios) <= 5 and ratios.max() < 10
     assert np.all(found.error_estimate > misses.max(axis=1) / 3)
     for state, true in zip(found.outputs[:, -1], truth.outputs[:, -1], strict=True):
         assert variation(state) < 1.02 * variation(true)

@@ -21,14 +21,15 @@ def dam():
 
 def test_the_estimate_covers_every_field_at_the_times_asked_for(dam):
     points, estimates, errors = box_points(dam.model, 30, 3), [], []
-    for time in (0.2, 0.65, 1.1):
+    for time in (0.2, 0.4, 0.8, 1.1):
         found = jax.vmap(lambda mu, time=time: dam.solve(mu, times=[time]))(points)
         truth = jax.vmap(lambda mu, time=time: dam.model.solve(mu, times=[time]))(points)
         estimates.append(found.field_estimates)
         errors.append(field_errors(dam.model, found.states[:, 0], truth.states[:, 0]))
     ratios = np.divide(estimates, errors)
     assert np.mean(ratios >= 1) >= 0.85 and ratios.min() > 1 / 3 and np.median(ratios) < 5
-    assert np.median(estimates[1]) > 1.5 * np.median(estimates[0])  # The bore reflects about then.
+    for depth in np.median([errors, estimates], axis=2)[..., 0]:
+        assert depth[2] > 1.5 * depth[1]  # The bore reflects about then.
 
 
 def test_a_sweep_meets_its_tolerance(dam, tmp_path):

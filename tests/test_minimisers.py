@@ -8,6 +8,7 @@ from scipy.optimize import minimize as scipy_minimize
 
 import jaxrom
 from benchmarks.exact import KINDS, awkward_problem, least_l1
+from jaxrom.core.linalg import ridge_solve
 from tests.helpers import CONSTRAINTS, METHODS, assert_near, central, name
 
 

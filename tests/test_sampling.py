@@ -48,7 +48,7 @@ def test_sampled_indicator_tracks_the_whole_one_on_other_rows(flow):
 def test_sampled_fit_has_the_right_gradient(flow):
     rom = jaxrom.hyper_reduce(Rom(*flow, window="all", linearise=True), 16)
     both = jax.jit(lambda mu: jax.jvp(lambda mu: rom.solve(mu).coefficients, (mu,), (1.0,)))
-    assert_near(both(0.5123)[1], central(lambda mu: both(mu)[0], 0.5123, 1e-8), 1e-4)
+    assert_near(both(0.5123)[1], central(lambda mu: both(mu)[0], 0.5123, 1e-6), 1e-5)
 
 
 def test_steady_sampled_fit_equals_the_whole_one():

@@ -3,8 +3,8 @@
 import contextlib
 import hashlib
 import os
-import threading
 import re
+import threading
 import uuid
 import warnings
 import zipfile
