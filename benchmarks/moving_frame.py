@@ -110,6 +110,7 @@ def measure(label, model, members, worst):
         "failed": np.sum(status > jaxrom.Status.OUT_OF_RANGE),
         **estimate_figures(everywhere[:, 0], found.error_estimate),
         "train_s": seconds,
+        "fit": type(rom.fit).__name__,
         "choice": rom.report.choice,
     }
 

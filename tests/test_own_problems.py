@@ -10,7 +10,14 @@ from benchmarks import textbook
 from benchmarks.generator import generate
 from benchmarks.truth import box_points, field_errors
 from jaxrom import problems
+from jaxrom.core.modules import replace
+from jaxrom.rom.indicator import ConservationDefect
+from jaxrom.rom.regressed_fit import RegressedFit
+from jaxrom.training.calibration import calibrated
 from jaxrom.training.cross_validation import CrossValidation, folds, predictions
+from jaxrom.training.members import kept_steps, solve_members
+from jaxrom.training.offline_fit import with_offline_fit
+from jaxrom.training.selection import Selection
 from tests.helpers import assert_near, central, error
 
 
@@ -45,6 +52,31 @@ def test_the_fit_is_differentiable_and_survives_saving(sod4, tmp_path):
     )
     assert error(sod4, sod4.members[3]) < 1e-12
     assert len(jaxrom.plots.sample_points(sod4, point).axes) == 4
+
+
+def test_a_regressed_fit_follows_the_fit_inside_the_box_and_carries_on_outside():
+    model, kept = problems.shock_tube(40), kept_steps(problems.shock_tube(40), 4)
+    selection = Selection(model, solve_members(model, np.linspace(0, 0.8, 4)[:, None], kept), 4)
+    start = selection.in_moving_frame(selection.framer.one_clock())[0].candidate
+    candidate, measured = selection.conserving(start)
+    indicator = ConservationDefect(selection.volumes(candidate, check=True))
+    online = replace(candidate.build(np.ones(4, bool)), indicator=indicator)
+    estimator = calibrated(online, selection.validation, measured, selection.framer)
+    online = replace(online, estimator=estimator)
+    offline = with_offline_fit(online, selection.validation)
+    assert isinstance(offline.fit, RegressedFit)
+    points = np.linspace(0.013, 0.79, 9)
+    found, wanted = (jaxrom.sensitivities(rom, points) for rom in (offline, online))
+    assert_near(found.outputs, wanted.outputs, 1e-5)
+    assert_near(found.derivatives, wanted.derivatives, 1e-2)  # The fit has small kinks.
+    beyond = offline.solve(0.93)
+    assert beyond.status == jaxrom.Status.OUT_OF_RANGE
+    assert error(offline, 0.93) < min(beyond.error_estimate, 0.05)
+    # An estimate so small that no regression can stay within it keeps the fit in the query.
+    exact = jax.tree.map(lambda x: 0 * x, [estimator.factors, estimator.floors, estimator.losses])
+    exact = dict(zip(("factors", "floors", "losses"), exact, strict=True), slab_losses=None)
+    strict = replace(online, estimator=replace(estimator, **exact))
+    assert with_offline_fit(strict, selection.validation) is strict
 
 
 def test_pulses_that_cross_need_their_own_clocks():

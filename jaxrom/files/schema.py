@@ -22,6 +22,7 @@ from jaxrom.rom.conservation import ConservationFit, ControlVolumes
 from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, SlabLosses, Support
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import ConservationDefect, SampledResidual, WholeResidual
+from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.rom.report import GreedyStep, Report
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.rows import Rows
@@ -73,6 +74,7 @@ SCHEMA = {
     "positivity": _record(Positivity, "floors mean"),
     "interpolation": _record(Interpolation, _FIT),
     "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width pull steps"),
+    "regressed_fit": _record(RegressedFit, f"{_FIT} box table resolution"),
     "control_volumes": _record(ControlVolumes, "slabs scales even", own_defects="own"),
     "residual_fit": _record(ResidualFit, f"{_FIT} method ridge linearise rows"),
     "rows": _record(Rows, "steps cells weights joint_cells joint_weights projector stored parity"),

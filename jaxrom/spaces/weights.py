@@ -29,6 +29,12 @@ def _exponents(members: int, dimensions: int) -> np.ndarray:
         math.comb(degree + dimensions, degree) < 3 * members
     ):
         degree += 1
+    return exponents_up_to(degree, dimensions)
+
+
+@functools.cache
+def exponents_up_to(degree: int, dimensions: int) -> np.ndarray:
+    """The monomials of at most this total degree, one row each, by rising degree."""
     axes = range(dimensions)
     return np.array(
         [
@@ -40,7 +46,7 @@ def _exponents(members: int, dimensions: int) -> np.ndarray:
     )
 
 
-def _chebyshev(xp: Any, unit: Any, exponents: np.ndarray) -> Any:
+def chebyshev(xp: Any, unit: Any, exponents: np.ndarray) -> Any:
     """Products of Chebyshev polynomials at points (..., d) of the unit box."""
     x = 2 * unit - 1
     table = [xp.ones_like(x), x]
@@ -69,7 +75,7 @@ def unit_points(
 def polynomial_table(unit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A polynomial basis at the points, one row each, and the degree of each column."""
     exponents = _exponents(*unit.shape)
-    return _chebyshev(np, unit, exponents), exponents.sum(axis=1)
+    return chebyshev(np, unit, exponents), exponents.sum(axis=1)
 
 
 def _spline(kernel: np.ndarray, tail: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -162,7 +168,7 @@ class Weights(eqx.Module):
         gaps = unit[None] - self.nodes
         hats = math.prod(1 - magnitude(gap) / 2 for gap in gaps.T)
         cubes = safe_sqrt(jnp.sum(gaps**2, axis=1)) ** 3
-        table = _chebyshev(jnp, unit, _exponents(*self.nodes.shape))
+        table = chebyshev(jnp, unit, _exponents(*self.nodes.shape))
         weights = dot(self.directions, dot(self.components, jnp.concatenate([hats, cubes, table])))
         return weights / jnp.sum(weights)
 

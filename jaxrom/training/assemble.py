@@ -13,14 +13,18 @@ from jaxrom.rom.report import Report
 from jaxrom.rom.rom import Rom
 from jaxrom.training.calibration import calibrated
 from jaxrom.training.members import Members
+from jaxrom.training.offline_fit import with_offline_fit
 from jaxrom.training.row_selection import hyper_reduce
 from jaxrom.training.selection import Selection
 
 
-def assemble(model: AbstractModel, members: Members, frames: int, began: float) -> Rom:
+def assemble(
+    model: AbstractModel, members: Members, frames: int, began: float, final: bool = True
+) -> Rom:
     """The candidate that cross-validation chose, with an indicator, an estimate and a report.
 
-    `began` is the `time.perf_counter` at which training started.
+    `began` is the `time.perf_counter` at which training started. A ROM that is not `final` will
+    answer too few queries to repay an offline fit.
     """
     selection = Selection(model, members, frames)
     candidate, measured = selection.choose()
@@ -40,8 +44,9 @@ def assemble(model: AbstractModel, members: Members, frames: int, began: float) 
             worst_error=float(errors.max()),
             worst_point=hardest,
         )
-    estimator = calibrated(rom, validation, measured, selection.framer)
+    rom = replace(rom, estimator=calibrated(rom, validation, measured, selection.framer))
+    rom = with_offline_fit(rom, validation) if final else rom
     report = dataclasses.replace(
         report, training_seconds=time.perf_counter() - began, solve_seconds=members.seconds
     )
-    return replace(rom, estimator=estimator, report=report)
+    return replace(rom, report=report)

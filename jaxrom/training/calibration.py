@@ -28,9 +28,10 @@ _EXPLORED = 3  # Along a principal direction, this many times the members' exten
 
 
 @quick_jit
-def _defects(
+def mean_defects(
     volumes: ControlVolumes, model: AbstractModel, qs: Array, mus: Array, times: Array
-) -> Array:
+) -> Float[Array, "points times"]:
+    """The mean misplaced mass of each blend, at some shares of the run."""
     return jax.lax.map(
         lambda point: volumes.mean_misplaced(model, point[0], point[1], times), (mus, qs)
     )
@@ -86,7 +87,7 @@ def calibrated(
     defects = None
     if isinstance(rom.indicator, ConservationDefect):
         qs, mus = real(measured.coefficients), real(validation.points[validation.judged])
-        defects = _defects(rom.indicator.volumes, rom.model, qs, mus, times)
+        defects = mean_defects(rom.indicator.volumes, rom.model, qs, mus, times)
     once = np.isin(np.arange(len(nodes)), distinct(validation.points))
     usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.judged])
     apart = np.linalg.norm(nodes[validation.judged, None] - nodes, axis=-1)

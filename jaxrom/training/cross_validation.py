@@ -13,6 +13,7 @@ from jaxrom.core.modules import quick_jit, replace
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.fits import Interpolation
+from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.dictionary import Dictionary
@@ -100,17 +101,24 @@ def _shown(rom: Rom, coefficients: Array, mus: Array, steps: Array) -> Array:
 _shown_on_a_line, _shown_in_space = quick_jit(_shown), eqx.filter_jit(_shown)
 
 
+def _interpolating(rom: Rom) -> Rom:
+    """The ROM with only what all candidates of its space have, so that they share programs."""
+    fit = Interpolation(rom.fit.constraint, rom.fit.window, rom.fit.fitted, False)
+    return replace(rom, fit=fit, indicator=None, estimator=None, report=None)
+
+
+def _states(rom: Rom, q: Array | np.ndarray, mus: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    shown: Callable = _shown_on_a_line if len(rom.shape) == 1 else _shown_in_space
+    return np.asarray(shown(_blind(_interpolating(rom)), q, mus, steps))
+
+
 def predictions(rom: Rom, mus: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The states and coefficients that `solve` gives, from programs that candidates can share."""
     fit = rom.fit
-    plain = replace(
-        rom, fit=Interpolation(fit.constraint, fit.window, fit.fitted, False), indicator=None
-    )
-    q = _starts(rom if isinstance(fit, ResidualFit) else plain, mus)
+    q = _starts(rom if isinstance(fit, ResidualFit | RegressedFit) else _interpolating(rom), mus)
     if isinstance(fit, ConservationFit):
         q = _fitted(fit, rom.model, q, mus)
-    shown: Callable = _shown_on_a_line if len(rom.shape) == 1 else _shown_in_space
-    return np.asarray(shown(_blind(plain), q, mus, steps)), np.asarray(q)
+    return _states(rom, q, mus, steps), np.asarray(q)
 
 
 def _blind(rom: Rom) -> Rom:
@@ -179,6 +187,20 @@ class CrossValidation:
         members = np.arange(len(self.points))
         batches = np.split(members, members[self.batch :: self.batch])
         return np.concatenate([self._errors(rom, batch)[0] for batch in batches])
+
+    def differences(
+        self, rom: Rom, mus: np.ndarray, first: np.ndarray, second: np.ndarray
+    ) -> Float[np.ndarray, "points instants fields"]:
+        """The relative distance between the states that two sets of coefficients give."""
+        found = []
+        for index in np.resize(np.arange(len(mus)), (-(-len(mus) // self.batch), self.batch)):
+            one, other = (
+                _states(rom, real(q[index]), mus[index], self.steps) for q in (first, second)
+            )
+            found.append(
+                self.norms(one - other) / np.maximum(self.norms(one), self.sizes.min(axis=0))
+            )
+        return np.concatenate(found)[: len(mus)]
 
     def __call__(self, build: Callable[[np.ndarray], Rom], aliased: bool = False) -> Measurement:
         """Measure the ROMs that `build` makes of the members that it is told are usable.

@@ -106,7 +106,7 @@ def to_tolerance(
     typical: dict[int, float] = {}
 
     def score(members: Members, count: int) -> tuple[np.ndarray, str | None]:
-        rom = assemble(model, members, frames, began)
+        rom = assemble(model, members, frames, began, final=False)
         estimates, status = map_points(_estimate, replace(rom, report=None), candidates, _CHUNK)
         scores = np.where(status > Status.OUT_OF_RANGE, np.inf, estimates)
         met = False
@@ -119,11 +119,7 @@ def to_tolerance(
         return scores, "tolerance" if met else "stalled" if stalled else None
 
     members, found = search.run(_first_members(box, budget, seed), score)
-    rom = (
-        rounds[0][0]
-        if len(rounds[0][0].members) == len(members.points)
-        else assemble(model, members, frames, began)
-    )
+    rom = assemble(model, members, frames, began)
     assert rom.report is not None
     if found.stopped != "tolerance":
         cause = (
