@@ -94,7 +94,7 @@ def test_a_problem_that_will_not_reduce_says_so_early():
     model = jaxrom.FiniteVolume(
         jaxrom.Equation(lambda u, mu: u),
         jaxrom.Grid.uniform(200, (0, 1), periodic=True),
-        lambda x, mu: 2 + jnp.sin(2 * np.pi * (2 * x + 40 * mu[0] ** 2)) * jnp.cos(170 * mu[1]),
+        lambda x, mu: 2 + jnp.sin(120 * mu[0] * x**2) * jnp.cos(170 * mu[1] * x),
         {"a": (0, 1), "b": (0, 1)},
         final_time=0.05,
     )
