@@ -8,6 +8,7 @@ import scipy.signal
 from jaxtyping import Float
 
 from jaxrom.alignment.build import Layout, drift, fixed_slabs, moving_slabs
+from jaxrom.alignment.events import set_by_events
 from jaxrom.alignment.rates import Rates
 from jaxrom.core.arrays import real
 from jaxrom.core.memory import require_memory
@@ -119,6 +120,7 @@ class Framer:
 
     def own_clocks(self, rates: Rates) -> Alignment:
         """Members are blended at the same stage."""
+        rates = set_by_events(self.runs, rates)
         stages, speed = frame_stages(rates, self.frames), drift(self.runs, rates.values)
         (fine, fit, check), present = self._aligned(stages, rates.values, speed)
         given = rates._replace(values=rates.values[self.back])
