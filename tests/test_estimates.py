@@ -9,6 +9,7 @@ import jaxrom
 from benchmarks.truth import box_points, field_errors
 from jaxrom import Status, plots, problems
 from jaxrom.rom.report import Report
+from jaxrom.training.calibration import likeliest_scales
 from jaxrom.training.search import hoped_for
 from tests.helpers import assert_near
 
@@ -30,6 +31,34 @@ def test_the_estimate_covers_every_field_at_the_times_asked_for(dam):
     assert np.mean(ratios >= 1) >= 0.85 and ratios.min() > 1 / 3 and np.median(ratios) < 5
     for depth in np.median([errors, estimates], axis=2)[..., 0]:
         assert depth[2] > 1.5 * depth[1]  # The bore reflects about then.
+
+
+def test_the_estimate_sees_an_error_that_every_fold_misses():
+    # The members' jumps stand on faces, so each is a shift of the others, and the folds are exact.
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(lambda u, mu: u, sonic_points=[]),
+        jaxrom.Grid.uniform(100, (0, 1)),
+        lambda x, mu: jnp.where(x < mu[0], 2.0, 1.0),
+        {"place": (0.2, 0.4)},
+        final_time=0.3,
+    )
+    rom, points = (
+        jaxrom.train(model, model.parameters.lattice(5), frames=8),
+        box_points(model, 40, 0),
+    )
+    found, truth = (jaxrom.sweep(solver, points) for solver in (rom, model))
+    errors = field_errors(model, found.outputs, truth.outputs)[:, 0]
+    assert np.median(errors) > 20 * rom.report.worst_error
+    assert np.all(found.error_estimate >= errors) and np.median(found.error_estimate / errors) < 5
+
+
+@pytest.mark.quick
+def test_calibration_finds_each_scale_that_the_folds_show_and_no_other():
+    terms = 1e-3 * np.random.default_rng(0).lognormal(0, 2, (2, 30))
+    nothing = np.zeros(30)
+    assert likeliest_scales([0.1, 7] @ terms, terms, nothing) == pytest.approx([0.1, 7], rel=0.2)
+    terms[0] *= 1e-14  # A defect that is round-off in every fold.
+    assert likeliest_scales([0.1, 7] @ terms, terms, nothing) == pytest.approx([1, 7], rel=0.2)
 
 
 def test_a_sweep_meets_its_tolerance(dam, tmp_path):

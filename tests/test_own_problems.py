@@ -11,7 +11,7 @@ from benchmarks.generator import generate
 from benchmarks.truth import box_points, field_errors
 from jaxrom import problems
 from jaxrom.core.modules import replace
-from jaxrom.rom.indicator import ConservationDefect
+from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.training.calibration import calibrated
 from jaxrom.training.cross_validation import CrossValidation, folds, predictions
@@ -59,7 +59,7 @@ def test_a_regressed_fit_follows_the_fit_inside_the_box_and_carries_on_outside()
     selection = Selection(model, solve_members(model, np.linspace(0, 0.8, 4)[:, None], kept), 4)
     start = selection.in_moving_frame(selection.framer.one_clock())[0].candidate
     candidate, measured = selection.conserving(start)
-    indicator = ConservationDefect(selection.volumes(candidate, check=True))
+    indicator = ConservationDefect.of(selection.volumes(candidate, check=True), start.rom.space)
     online = replace(candidate.build(np.ones(4, bool)), indicator=indicator)
     estimator = calibrated(online, selection.validation, measured, selection.framer)
     online = replace(online, estimator=estimator)

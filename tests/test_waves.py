@@ -8,13 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrom
+from jaxrom.alignment.events import set_by_events
 from jaxrom.alignment.families import field_scales, wave_shares
 from jaxrom.alignment.frames import frames
 from jaxrom.alignment.profiles import reconstruct
-from jaxrom.alignment.rates import find_rates
+from jaxrom.alignment.rates import Rates, find_rates
 from jaxrom.alignment.runs import Runs
 from jaxrom.minimisers.gauss_newton import fixed_step_fit
-from jaxrom.models.balance import Balance, centring_matrix
+from jaxrom.models.balance import Balance, misplacing_matrix
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.remap import Polyline, averages, averages_at
 from tests.helpers import assert_near, central
@@ -100,6 +101,17 @@ def test_rates_are_the_speeds_of_a_wave_that_leaves():
     assert rates.gain > 0.8 and not rates.logarithmic
 
 
+def test_an_event_sets_the_clocks_of_the_members_that_share_it():
+    speeds, times = np.array([1, 1.2, 1.5]), np.linspace(0, 2, 201)
+    front = np.tanh(100 * (X - 0.6 - 0.5 * speeds[:, None, None] * times[:, None, None, None]))
+    standing = np.tanh(100 * (0.2 - X))
+    guess = Rates(speeds * [1, 1.05, 0.97], False, 1.0)
+    leaving = Runs(front + standing, times, speeds[:, None], False)
+    assert_near(set_by_events(leaving, guess).values, speeds, 0.005)
+    eventless = Runs(0 * front + standing, times, speeds[:, None], False)
+    assert_near(set_by_events(eventless, guess).values, guess.values, 1e-12)
+
+
 @pytest.mark.parametrize("even", [True, False])
 def test_the_defect_is_the_mass_that_a_wrong_shock_speed_misplaces(even):
     model = jaxrom.FiniteVolume(
@@ -117,8 +129,8 @@ def test_the_defect_is_the_mass_that_a_wrong_shock_speed_misplaces(even):
     def defect(shock):
         knots = jnp.array([[[0, 20, 20, 100], [0, shock, shock, 100]]], float)
         initial = balance.totals(model.initial_state(mu))
-        return balance.unsteady(knots, w, jnp.array([[0, 0.25]]), initial)[0] @ centring_matrix(
-            4, False
+        return balance.unsteady(knots, w, jnp.array([[0, 0.25]]), initial)[0] @ misplacing_matrix(
+            5, False
         )
 
     assert np.abs(defect(45)).max() < 1e-13  # Rankine and Hugoniot: the speed is 2.

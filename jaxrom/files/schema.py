@@ -19,9 +19,10 @@ from jaxrom.models.grid import Grid
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
+from jaxrom.rom.defect import ConservationDefect, MemberTotals
 from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, SlabLosses, Support
 from jaxrom.rom.fits import Interpolation
-from jaxrom.rom.indicator import ConservationDefect, SampledResidual, WholeResidual
+from jaxrom.rom.indicator import SampledResidual, WholeResidual
 from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.rom.report import GreedyStep, Report
 from jaxrom.rom.rom import Rom
@@ -85,9 +86,10 @@ SCHEMA = {
     "huber": _record(Huber, f"{_METHOD} threshold"),
     "whole_residual": _record(WholeResidual),
     "sampled_residual": _record(SampledResidual, "rows"),
-    "conservation_defect": _record(ConservationDefect, "volumes"),
+    "conservation_defect": _record(ConservationDefect, "volumes totals"),
+    "member_totals": _record(MemberTotals, "fine coarse"),
     "calibrated_estimate": _record(
-        CalibratedEstimate, "by_defect support instants factors floors losses slopes slab_losses"
+        CalibratedEstimate, "support instants factors floors losses slopes sizes slab_losses"
     ),
     "slab_losses": _record(SlabLosses, "stages errors"),
     "support": _record(Support, "weights gap axes reach unchecked"),

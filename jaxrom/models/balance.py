@@ -1,13 +1,12 @@
 """The balance of a 1D conservation law over control volumes that move.
 
-A flow is given as polylines at both ends of each slab of time. From the first knot to each other
-knot, conservation demands that
+A flow is given as polylines at both ends of each slab of time. Between two knots, conservation
+demands that
 
-    [integral of w dy] + dt mean(A f(w)) - mean(w) [y] - dt mean(integral of the source)
+    [integral of w dy] + difference of (dt mean(A f(w)) - mean(w) [y]) - dt mean(source)
 
-be the same at every knot, and equal to what the boundary lets in. Here y is the volume to the left
-of a knot, A the duct's area, [.] the change over the slab and mean(.) the mean over it. The
-departure from that constant is mass that stands on the wrong side of the knot.
+be zero. Here y is the volume to the left of a knot, A the duct's area, [.] the change over the slab
+and mean(.) the mean over it. What is left is the defect: mass that the volume has made or lost.
 """
 
 import jax
@@ -15,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import dot, take
+from jaxrom.core.arrays import take
 from jaxrom.models.boundaries import Prescribed, Wall
 from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.fluxes import FLUXES, Faces
@@ -24,31 +23,29 @@ Knots = Float[Array, "*batch knots"]
 Values = Float[Array, "fields *batch knots"]
 
 
-def _running(values: Values, y: Knots) -> Values:
-    """The integral of values dy from the first knot to each, by the trapezoidal rule."""
-    pieces = (values[..., 1:] + values[..., :-1]) * jnp.diff(y)[None]
-    # On so few knots a product is faster than `cumsum`, and compiles to a tenth of the code.
-    halves = np.triu(np.full((pieces.shape[-1], y.shape[-1]), 0.5), 1)
-    return dot(pieces, jnp.asarray(halves, pieces.dtype))
+def _pieces(values: Values, y: Knots) -> Values:
+    """The integral of values dy from each knot to the next, by the trapezoidal rule."""
+    return (values[..., 1:] + values[..., :-1]) * (jnp.diff(y)[None] / 2)
 
 
-def centring_matrix(knots: int, periodic: bool) -> Float[np.ndarray, "knots+2 knots+2"]:
-    """The matrix that takes the common constant out of a defect's rows.
+def misplacing_matrix(volumes: int, periodic: bool) -> Float[np.ndarray, "volumes knots+2"]:
+    """From defects to the mass that stands on the wrong side of each knot, and then of each end.
 
-    A ring has no ends, and those two rows become the change in its total.
+    A ring has no ends, and those two columns hold the change in its total.
     """
-    matrix = np.eye(knots + 2)
+    running = np.triu(np.ones((volumes, volumes + 1)), 1)
     if periodic:
-        matrix[-2:, -2:] = [[0.5, -0.5], [-0.5, 0.5]]
-    matrix[:knots, : knots if periodic else None] -= 1 / knots
-    return matrix
+        return np.c_[running - running.mean(axis=1, keepdims=True), [[-0.5, 0.5]] * volumes]
+    running -= running[:, 1:-1].mean(axis=1, keepdims=True)
+    return np.c_[running[:, 1:-1], running[:, [0, -1]]]
 
 
 class Balance:
     """A scheme's conservation law at one parameter. Knots are in cells.
 
-    Each defect has a row for every knot, and then one for each end of the grid. `even` promises
-    cells of one size, which saves looking them up.
+    Each defect has an entry for every volume between knots. An end of the grid adds a volume of no
+    width, whose defect is the mismatch with the boundary's flux. `even` promises cells of one size,
+    which saves looking them up.
     """
 
     def __init__(self, scheme: Discretisation, mu: Array, even: bool) -> None:
@@ -102,34 +99,33 @@ class Balance:
             found = found if self.areas is None else found * self.areas[-side]
         return found[..., None]
 
-    def _flows(self, knots: Knots, w: Values, t: Float[Array, " batch"]) -> Values:
-        """The flux less the sources so far, at each knot and then through both ends."""
+    def _with_ends(self, rows: Values) -> Values:
+        return rows if self.periodic else jnp.pad(rows, [(0, 0)] * (rows.ndim - 1) + [(1, 1)])
+
+    def _losses(self, knots: Knots, w: Values, t: Float[Array, " batch"]) -> Values:
+        """The rate at which each volume would lose, if it stood still: outflow less sources."""
         scheme = self.scheme
-        flux, made = scheme.equation.flux(w, self.mu, 0), jnp.zeros_like(w)
+        flux, made = scheme.equation.flux(w, self.mu, 0), jnp.zeros_like(w[..., 1:])
         if self.areas is not None:
             area = self._read(self.areas, knots, False)
             flux *= area[None]
             if (pressure := scheme.equation.pressure(w)) is not None:
-                made = made.at[1].set(_running(pressure[None], area)[0])
+                made = made.at[1].set(_pieces(pressure[None], area)[0])
         if scheme.source is not None:
 
             def source(w: Array, x: Array, t: Array) -> Array:
                 return scheme.source_term(w, [x], t, self.mu)
 
             sources = jax.vmap(source, (1, 0, 0), 1)(w, self._read(self.edges, knots, False), t)
-            made += _running(sources, self._volume_to(knots))
-        if self.periodic:
-            return self._with_ends(flux - made)
-        low, high = (self._through_end(w, flux, t, side) for side in (0, 1))
-        return jnp.concatenate([flux - made, low, high - made[..., -1:]], axis=-1)
+            made += _pieces(sources, self._volume_to(knots))
+        if not self.periodic:
+            low, high = (self._through_end(w, flux, t, side) for side in (0, 1))
+            flux = jnp.concatenate([low, flux, high], axis=-1)
+        return jnp.diff(flux) - self._with_ends(made)
 
-    @staticmethod
-    def _with_ends(rows: Values) -> Values:
-        return jnp.concatenate([rows, rows[..., :1], rows[..., -1:]], axis=-1)
-
-    def steady(self, knots: Float[Array, " knots"], w: Values) -> Values:
+    def steady(self, knots: Float[Array, " knots"], w: Values) -> Float[Array, "fields 1 volumes"]:
         """The defect of a steady flow, per unit time."""
-        return self._flows(knots[None], w[:, None], jnp.zeros(1, w.dtype))
+        return self._losses(knots[None], w[:, None], jnp.zeros(1, w.dtype))
 
     def unsteady(
         self,
@@ -137,7 +133,7 @@ class Balance:
         w: Float[Array, "fields slabs 2 knots"],
         times: Float[Array, "slabs 2"],
         initial: Float[Array, "fields faces"],
-    ) -> Float[Array, "fields 1+slabs knots+2"]:
+    ) -> Float[Array, "fields 1+slabs volumes"]:
         """The mismatch with the `totals` of the initial state, and then each slab's defect."""
         # Waves that are born in the first slab have no states of their own at its start.
         late = jnp.asarray(np.where(np.arange(len(times)), 0.5, 1)[None, :, None], w.dtype)
@@ -146,14 +142,11 @@ class Balance:
             return both[:, :, 0] + late * (both[:, :, 1] - both[:, :, 0])
 
         y, count = self._volume_to(knots), knots.shape[-1]
-        held = _running(w, y)
-        flows = self._flows(knots.reshape(-1, count), w.reshape(len(w), -1, count), times.ravel())
-        flows = jnp.diff(times)[None] * mean(flows.reshape(*w.shape[:3], -1))
-        swept = mean(w) * (y[:, 1] - y[:, 0])[None]
+        held = _pieces(w, y)
+        lost = self._losses(knots.reshape(-1, count), w.reshape(len(w), -1, count), times.ravel())
+        lost = jnp.diff(times)[None] * mean(lost.reshape(*w.shape[:3], -1))
         # Open ends stand still, whatever the blend's knots do.
-        swept = (
-            self._with_ends(swept) if self.periodic else jnp.pad(swept, ((0, 0), (0, 0), (0, 2)))
-        )
-        first = held[:, :1, 0] - self._read(initial, knots[:1, 0], True)
-        later = self._with_ends(held[:, :, 1] - held[:, :, 0]) + flows - swept
+        swept = jnp.diff(self._with_ends(mean(w) * (y[:, 1] - y[:, 0])[None]))
+        first = held[:, :1, 0] - jnp.diff(self._read(initial, knots[:1, 0], True))
+        later = self._with_ends(held[:, :, 1] - held[:, :, 0]) + lost - swept
         return jnp.concatenate([self._with_ends(first), later], axis=1)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import dot, epsilon, magnitude
+from jaxrom.core.arrays import dot, epsilon
 from jaxrom.minimisers.gauss_newton import fixed_step_fit
-from jaxrom.models.balance import Balance, centring_matrix
+from jaxrom.models.balance import Balance, misplacing_matrix
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.fits import L1_NUDGE, AbstractFit
@@ -22,7 +21,7 @@ _LAST = 0.1  # The end of the run, over this share of it, counts as much again a
 _END_WEIGHT = 0.1  # Each end counts as much as this share of the knots.
 _ROUND_OFFS = 30  # In a scaled defect.
 
-Defect = Callable[[Float[Array, " members"]], Float[Array, "fields 1+slabs knots+2"]]
+Defect = Callable[[Float[Array, " members"]], Float[Array, "fields 1+slabs places"]]
 
 
 class ControlVolumes(eqx.Module):
@@ -36,7 +35,7 @@ class ControlVolumes(eqx.Module):
     """
 
     slabs: Slabs
-    own: Float[Array, "members fields 1+slabs knots+2"]
+    own: Float[Array, "members fields 1+slabs volumes"]
     scales: Float[Array, "members fields"]
     even: bool = eqx.field(static=True)
 
@@ -58,27 +57,22 @@ class ControlVolumes(eqx.Module):
 
         return defect
 
-    def _left_behind(self, model: AbstractModel, mu: Array, about: Array) -> Defect:
-        """For q near `about`: the defects less the members' own, scaled and centred."""
-        assert isinstance(model, FiniteVolume)
-        raw, knots = self.raw_defect(model, mu), self.own.shape[-1] - 2
-        centring = jnp.asarray(centring_matrix(knots, *model.grid.periodic), about.dtype)
-        scales = dot(about**2, self.scales) / jnp.sum(about**2)
+    def defect(self, model: AbstractModel, mu: Array) -> Defect:
+        """A blend's defects less the members' own."""
+        raw, own = self.raw_defect(model, mu), self.own.reshape(len(self.own), -1)
+        return lambda q: raw(q) - dot(q, own).reshape(self.own.shape[1:])
 
-        def rows(q: Array) -> Array:
-            own = dot(q, self.own.reshape(len(q), -1)).reshape(self.own.shape[1:])
-            return dot((raw(q) - own) / scales[:, None, None], centring)
+    def scales_near(self, q: Array) -> Float[Array, " fields"]:
+        """The scales of the members that count most in a blend."""
+        return dot(q**2, self.scales) / jnp.sum(q**2)
 
-        return rows
-
-    def _sums(self, q: Array, time: Array) -> Float[Array, "1+slabs 1+slabs"]:
-        """The matrix that sums the defects up to the end of each slab, or to a time before it."""
+    def counted(self, q: Array, time: Array) -> Float[Array, " 1+slabs"]:
+        """1 for the initial mismatch, and the share of each slab that lies before a time."""
         one = jnp.ones(1, q.dtype)
         if self.own.shape[2] == 1:
-            return one[None]
+            return one
         stages = self.slabs.stages / self.slabs.rate(q)
-        counted = jnp.concatenate([one, jnp.diff(jnp.minimum(stages, time)) / jnp.diff(stages)])
-        return jnp.asarray(np.tri(len(counted)), q.dtype) * counted[None]
+        return jnp.concatenate([one, jnp.diff(jnp.minimum(stages, time)) / jnp.diff(stages)])
 
     def misplaced(self, model: AbstractModel, mu: Array, about: Array) -> Defect:
         """For q near `about`: the weighted mass that is misplaced at each knot and slab.
@@ -87,24 +81,18 @@ class ControlVolumes(eqx.Module):
         It also cancels the noise of the knots' placing, which only moves mass back and forth.
         Each slab counts by its length.
         """
-        rows, knots = self._left_behind(model, mu, about), self.own.shape[-1] - 2
+        assert model.grid is not None
+        defect, knots = self.defect(model, mu), self.slabs.paths.shape[-1]
         along_t = one = jnp.ones(1, about.dtype)
         if not model.steady:
             stages = jnp.minimum(self.slabs.stages / self.slabs.rate(about), 1)
             lengths = jnp.diff(stages + jnp.maximum(stages, 1 - _LAST) / _LAST)
             along_t = jnp.concatenate([one / len(lengths), lengths]) * len(stages)
-        along_x = jnp.asarray(np.r_[np.ones(knots), [_END_WEIGHT * knots] * 2], about.dtype)
-        sums = along_t[:, None] * self._sums(about, one)
-        return lambda q: dot(sums[None], rows(q)) * along_x[None, None]
-
-    def mean_misplaced(
-        self, model: AbstractModel, mu: Array, q: Array, times: Float[Array, " n"]
-    ) -> Float[Array, " n"]:
-        """The mean over knots and fields, at some shares of the run."""
-        rows = self._left_behind(model, mu, q)(q)
-        rows = jnp.where(jnp.isfinite(rows), rows, 1)  # No finite defect is as wrong as can be.
-        sums = jax.vmap(lambda time: self._sums(q, time)[-1])(times)
-        return jnp.mean(magnitude(dot(sums[None], rows)), axis=(0, 2))
+        along_x = misplacing_matrix(self.own.shape[-1], *model.grid.periodic)
+        along_x = along_x * np.r_[np.ones(knots), [_END_WEIGHT * knots] * 2]
+        sums = jnp.tril(jnp.outer(along_t, self.counted(about, one)))
+        sums = sums[None] / self.scales_near(about)[:, None, None]
+        return lambda q: dot(sums, dot(defect(q), jnp.asarray(along_x, q.dtype)))
 
 
 class ConservationFit(AbstractFit):

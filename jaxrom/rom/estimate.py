@@ -5,14 +5,20 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrom.core.arrays import dot, epsilon, largest, magnitude, safe_sqrt
+from jaxrom.rom.indicator import Reading
 from jaxrom.spaces.clocks import bracket
 from jaxrom.spaces.weights import Weights
 
 # The noise of resampling sets in once the waves have moved by this share of a gap between members.
 _NEAR = 1 / 30
+# The estimate over the likeliest error. On generated problems, errors scatter about that by a
+# factor of 1.7 (one standard deviation); this is two of them.
+MARGIN = 3.0
+_LOSS_SHARE = 0.8  # Of the members' losses: they are measured where they are largest.
 
 
 class AbstractEstimator(eqx.Module):
@@ -21,14 +27,15 @@ class AbstractEstimator(eqx.Module):
     @abc.abstractmethod
     def __call__(
         self,
-        indicator: Float[Array, " times"] | None,
+        reading: Reading | None,
         mu: Array,
         times: Float[Array, " times"],
+        q: Array,
         rate: Float[Array, ""],
     ) -> Float[Array, "times fields"]:
         """The estimate at some shares of the run, for every field or for the first alone.
 
-        `rate` is that of the answer's own clock.
+        `q` holds the answer's coefficients, and `rate` is that of its own clock.
         """
 
 
@@ -50,13 +57,15 @@ class ErrorModel(AbstractEstimator):
     floor: Float[Array, ""]
     weights: Weights
 
-    def __call__(self, indicator: Array | None, mu: Array, times: Array, rate: Array) -> Array:
+    def __call__(
+        self, reading: Reading | None, mu: Array, times: Array, q: Array, rate: Array
+    ) -> Array:
         shares = self.weights(mu) ** 2
         shares /= jnp.sum(shares)
         apart = safe_sqrt(1 - largest(shares))  # About the distance to a member, in gaps.
         estimate = jnp.minimum(2.5 * apart, 1) * jnp.sum(shares * self.levels)
         estimate = jnp.maximum(estimate, jnp.minimum(apart / _NEAR, 1) * self.floor)
-        estimate = estimate if indicator is None else estimate + self.slope * indicator
+        estimate = estimate if reading is None else estimate + self.slope * reading.value
         return jnp.broadcast_to(estimate, times.shape)[:, None]
 
 
@@ -92,16 +101,15 @@ class Support(eqx.Module):
         )
 
 
-def signal(distances: Float[Array, " members"], defect: Array | None) -> Array:
-    """What the error is taken to be proportional to, at these distances from the members.
-
-    The error of linear interpolation goes as the product of the two least distances. A defect
-    takes its place, but for a fourth root: part of a defect is noise that does not shrink with the
-    gaps.
-    """
+def remoteness(distances: Float[Array, " members"]) -> Float[Array, ""]:
+    """The product of the two least distances, which the error of linear interpolation goes as."""
     nearest = jnp.argmin(distances)
-    product = distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
-    return product if defect is None else defect * safe_sqrt(safe_sqrt(product))
+    return distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
+
+
+def noise_gain(q: Float[Array | np.ndarray, "*batch members"]) -> Array | np.ndarray:
+    """How much a blend magnifies errors of its members that are unrelated."""
+    return (q**2).sum(axis=-1) ** 0.5
 
 
 class SlabLosses(eqx.Module):
@@ -122,42 +130,53 @@ class SlabLosses(eqx.Module):
 class CalibratedEstimate(AbstractEstimator):
     """factor * signal + floor + loss + slope * unexplored distance, for each field.
 
+    The signal is the answer's conservation defect or, without one, its remoteness.
+
     Attributes:
-        by_defect: whether the signal includes the answer's conservation defect.
         instants: the shares of the run at which the tables below are given.
         factors: error over signal, from cross-validation and on the high side.
         floors: near each member, the error that no defect shows: the shape of fronts within cells.
         losses: what each member loses in the frame, which any blend of it inherits.
         slopes: how much the members differ per unit of distance.
+        sizes: the members' L1 norms, which make a defect relative. None if there is no defect.
         slab_losses: the same losses by stage, for an unsteady moving frame.
     """
 
-    by_defect: bool = eqx.field(static=True)
     support: Support
     instants: Float[Array, " instants"]
     factors: Float[Array, "instants fields"]
     floors: Float[Array, "members instants fields"]
     losses: Float[Array, "members instants fields"]
     slopes: Float[Array, "instants fields"]
+    sizes: Float[Array, "members instants fields"] | None
     slab_losses: SlabLosses | None
 
-    def __call__(self, indicator: Array | None, mu: Array, times: Array, rate: Array) -> Array:
+    def __call__(
+        self, reading: Reading | None, mu: Array, times: Array, q: Array, rate: Array
+    ) -> Array:
         distances, shares = self.support.distances(mu), self.support.weights(mu) ** 2
         shares /= jnp.sum(shares)
-        local = [
-            dot(shares, table.reshape(len(shares), -1)).reshape(table.shape[1:])
-            for table in (self.floors, self.losses)
-        ]
-        tables = jnp.stack([self.factors, *local, self.slopes])
         unit = jnp.eye(len(self.instants), dtype=times.dtype)
         hats = jax.vmap(lambda row: jnp.interp(times, self.instants, row), out_axes=1)(unit)
-        factors, floors, losses, slopes = dot(hats[None], tables)
+
+        def local(table: Array) -> Array:
+            return dot(shares, dot(hats[None], table).reshape(len(shares), -1)).reshape(
+                len(hats), -1
+            )
+
+        floors, losses = local(self.floors), local(self.losses)
         if self.slab_losses is not None:
             losses = jnp.maximum(losses, self.slab_losses(shares, rate * times))
-        defect = indicator if self.by_defect else None
+        if self.sizes is None:
+            signal = remoteness(distances)
+        else:
+            assert reading and reading.suspected is not None and reading.evident is not None
+            sizes, gain = local(self.sizes), noise_gain(q)
+            signal, floors = reading.suspected / sizes, gain * floors
+            losses = MARGIN * (_LOSS_SHARE * gain * losses + reading.evident / sizes)
         # At the final time a member is returned as it was stored.
         nearest = jnp.where(times < 1, self.support.gap, -largest(-distances))[:, None]
         floors *= jnp.minimum(nearest / (_NEAR * self.support.gap), 1)
         floors += jnp.where(nearest > 4 * epsilon(mu), losses, 0)
-        strength = jnp.broadcast_to(signal(distances, defect), times.shape)[:, None]
-        return factors * strength + floors + slopes * self.support.unexplored(mu)
+        unexplored = dot(hats, self.slopes) * self.support.unexplored(mu)
+        return dot(hats, self.factors) * signal + floors + unexplored

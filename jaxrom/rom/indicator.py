@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 from jaxrom.core.arrays import magnitude
 from jaxrom.core.loops import scan
 from jaxrom.core.status import Status, first_failure, flag
-from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.rom.fits import AbstractFit
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.rows import Rows
@@ -70,13 +69,27 @@ def _sampled_residual(trial: Trial, fit: AbstractFit, table: Array, rows: Rows) 
     return total / math.prod(trial.space.shape)
 
 
+class Reading(NamedTuple):
+    """An indicator at some shares of the run.
+
+    Attributes:
+        value: the indicator.
+        suspected: for each field, an L1 norm that the error goes with, by a factor to be measured.
+        evident: for each field, an L1 norm that is part of the error, whatever the problem.
+    """
+
+    value: Float[Array, " times"]
+    suspected: Float[Array, "times fields"] | None = None
+    evident: Float[Array, "times fields"] | None = None
+
+
 class AbstractIndicator(eqx.Module):
     """A measure of the residual that comes with every solution."""
 
     @abc.abstractmethod
     def __call__(
         self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
-    ) -> tuple[Float[Array, " times"], Int[Array, ""]]:
+    ) -> tuple[Reading, Int[Array, ""]]:
         """The indicator for each of these shares of the run, and the status with any new fault."""
 
 
@@ -89,7 +102,7 @@ class WholeResidual(AbstractIndicator):
         total, fault = whole_residual(trial, fit, table)
         # A NaN in the run is the effect of a failed fit, and any other fault is its cause.
         cause = jnp.where(fault == Status.NON_FINITE.value, 0, fault)
-        return jnp.full(times.shape, total), first_failure(cause, status, fault)
+        return Reading(jnp.full(times.shape, total)), first_failure(cause, status, fault)
 
 
 class SampledResidual(AbstractIndicator):
@@ -101,17 +114,6 @@ class SampledResidual(AbstractIndicator):
         self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
     ) -> tuple:
         total = _sampled_residual(trial._replace(stored=self.rows.stored), fit, table, self.rows)
-        return jnp.full(times.shape, total), first_failure(
+        return Reading(jnp.full(times.shape, total)), first_failure(
             status, flag(~jnp.isfinite(total), Status.NON_FINITE)
         )
-
-
-class ConservationDefect(AbstractIndicator):
-    """The mass that the answer misplaces, on control volumes that its fit did not use."""
-
-    volumes: ControlVolumes
-
-    def __call__(
-        self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
-    ) -> tuple:
-        return self.volumes.mean_misplaced(trial.model, trial.mu, table[0], times), status

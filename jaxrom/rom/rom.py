@@ -26,15 +26,11 @@ from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.rom.combinations import check_combination, check_pair
+from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
-from jaxrom.rom.indicator import (
-    AbstractIndicator,
-    ConservationDefect,
-    WholeResidual,
-    whole_residual,
-)
+from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
@@ -209,13 +205,13 @@ class Rom(AbstractSolver):
         times = jnp.ones(1, mu.dtype)
         if steps is not None:
             times = jnp.concatenate([times, self.model.shares_of_run(steps).astype(mu.dtype)])
-        indicator = estimates = None
+        reading = estimates = None
         if self.indicator is not None:
-            indicator, status = self.indicator(trial, self.fit, table, status, times)
+            reading, status = self.indicator(trial, self.fit, table, status, times)
         if self.estimator is not None:
             rate = trial.space.rate(table[-1])
-            estimates = self.estimator(indicator, mu, times, rate)[0 if steps is None else 1 :]
-            estimates = jax.vmap(largest, 1)(estimates)
+            estimates = self.estimator(reading, mu, times, table[-1], rate)
+            estimates = jax.vmap(largest, 1)(estimates[0 if steps is None else 1 :])
 
         def state_at(step: Any, stored: bool) -> tuple[Array, Array]:
             state = trial.space.present(self.fit.at(table, step), step, cells, stored, mu)
@@ -235,7 +231,7 @@ class Rom(AbstractSolver):
             status,
             states,
             coefficients=table[-1],
-            indicator=None if indicator is None else indicator[0],
+            indicator=None if reading is None else reading.value[0],
             error_estimate=None if estimates is None else estimates[0],
             field_estimates=estimates
             if estimates is not None and len(estimates) == len(self.fields)

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrom.rom.indicator import ConservationDefect, SampledResidual
+from jaxrom.rom.defect import ConservationDefect
+from jaxrom.rom.indicator import SampledResidual
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.windows import ResidualFit
 

@@ -31,10 +31,10 @@ def _ramps(path: Polyline, cells: int, periodic: bool) -> tuple:
     return (x[:-1] + x[1:] - width) / 2, width, jnp.diff(path.values)
 
 
-def _periodic_mean(path: Polyline, cells: int) -> Float[Array, "fields 1"]:
-    return dot(path.values[:, :-1] + path.values[:, 1:], jnp.diff(path.knots))[:, None] / (
-        2 * cells
-    )
+def integral(path: Polyline) -> Float[Array, "fields *batch"]:
+    """The integral from the first knot to the last."""
+    pieces = (path.values[..., :-1] + path.values[..., 1:]) * jnp.diff(path.knots)[None]
+    return jnp.sum(pieces, axis=-1) / 2
 
 
 def averages(path: Polyline, cells: int, periodic: bool) -> Array:
@@ -54,7 +54,7 @@ def averages(path: Polyline, cells: int, periodic: bool) -> Array:
     if not periodic:
         return path.values[:, :1] + jnp.cumsum(first, axis=1)[:, margin : margin + cells]
     found = jnp.cumsum(first - jnp.mean(first, axis=1, keepdims=True), axis=1)
-    return found - jnp.mean(found, axis=1, keepdims=True) + _periodic_mean(path, cells)
+    return found - jnp.mean(found, axis=1, keepdims=True) + integral(path)[:, None] / cells
 
 
 def averages_at(
@@ -74,4 +74,4 @@ def averages_at(
         return path.values[:, :1] + dot(rise, climbed(face))
     face %= cells  # Round a ring, each ramp is a sawtooth of mean zero.
     teeth = climbed(face) + climbed(face - cells) - (face + 0.5 - width[:, None] / 2) / cells
-    return _periodic_mean(path, cells) + dot(rise, teeth)
+    return integral(path)[:, None] / cells + dot(rise, teeth)

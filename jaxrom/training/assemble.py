@@ -8,7 +8,7 @@ import numpy as np
 from jaxrom.core.modules import replace
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
-from jaxrom.rom.indicator import ConservationDefect
+from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.report import Report
 from jaxrom.rom.rom import Rom
 from jaxrom.training.calibration import calibrated
@@ -30,7 +30,8 @@ def assemble(
     candidate, measured = selection.choose()
     rom, validation = candidate.build(np.ones(len(members.points), bool)), selection.validation
     if selection.has_law:
-        rom = replace(rom, indicator=ConservationDefect(selection.volumes(candidate, check=True)))
+        volumes = selection.volumes(candidate, check=True)
+        rom = replace(rom, indicator=ConservationDefect.of(volumes, rom.space))
     elif rom.indicator is None and not isinstance(model, Tabulated):
         rom = hyper_reduce(rom)
     report = Report(candidate.name)

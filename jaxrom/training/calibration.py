@@ -3,38 +3,61 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import quick_jit
 from jaxrom.models.model import AbstractModel
-from jaxrom.rom.conservation import ControlVolumes
-from jaxrom.rom.estimate import CalibratedEstimate, Support, signal
-from jaxrom.rom.indicator import ConservationDefect
+from jaxrom.rom.defect import ConservationDefect
+from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, Support, noise_gain, remoteness
+from jaxrom.rom.indicator import Reading
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.moving_frame import MovingFrame
+from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.weights import Interpolant, distinct
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.frames import Framer
 from jaxrom.training.slab_losses import slab_losses
 
-# These were set on generated problems, for the estimate to cover 90% of points or more.
-_QUANTILE, _MARGIN = 0.9, 1.5  # Of error over signal, among the folds.
-_FLOORS = {2: 0.2, 4: 0.1}  # The least of these multiples of a state's nth differences.
-_PLAIN_FLOOR = 0.2  # Of that, where nothing is resampled.
-_MOST_FLOOR = 2.0  # Times the cross-validated errors, which contain it.
-_KNOT_ERROR = 1e-5  # What a member loses in becoming a polyline.
+# All of these were set on generated problems.
 _EXPLORED = 3  # Along a principal direction, this many times the members' extent.
+_PLAIN_NOISE = 0.2  # Of the noise of an aligned space, where nothing is resampled.
+
+# With a defect: what to expect before any fold is seen.
+_USUAL_FACTOR = 0.6  # Error over defect.
+_USUAL_NOISE, _LEAST_NOISE = 0.02, 5e-6  # Times the roughness, and without any.
+_DOUBT = 2.0  # The mean distance of their logarithms from these guesses.
+_SCATTER, _FREEDOM = 0.5, 4  # Of the logarithm of one fold's error, by Student's law.
+_PLAIN_MARGIN = 1.5  # A plain blend doubles its fronts, which coarse volumes partly miss.
+_LOGARITHMS = np.arange(-20, 8, 0.5)
+
+# Without one.
+_QUANTILE, _QUANTILE_MARGIN = 0.9, 1.5  # Of error over remoteness, among the folds.
+_FLOOR, _KNOT_ERROR = 0.1, 1e-5  # Times the roughness; what a member loses as a polyline.
+_MOST_FLOOR = 2.0  # Times the cross-validated errors, which contain it.
+
+_LEAST = float(np.finfo(np.float32).eps) ** 2  # Keeps ratios finite, in either precision.
+
+Table = Float[np.ndarray, "members instants fields"]
+Factors = Float[np.ndarray, "instants fields"]
 
 
 @quick_jit
-def mean_defects(
-    volumes: ControlVolumes, model: AbstractModel, qs: Array, mus: Array, times: Array
-) -> Float[Array, "points times"]:
-    """The mean misplaced mass of each blend, at some shares of the run."""
-    return jax.lax.map(
-        lambda point: volumes.mean_misplaced(model, point[0], point[1], times), (mus, qs)
-    )
+def _readings(
+    defect: ConservationDefect,
+    model: AbstractModel,
+    space: AbstractSpace,
+    points: tuple,
+    times: Array,
+) -> Reading:
+    return jax.lax.map(lambda point: defect.read(model, space, point[0], point[1], times), points)
+
+
+def readings(rom: Rom, mus: np.ndarray, qs: np.ndarray, times: np.ndarray) -> Reading:
+    """The conservation defect of each blend, at some shares of the run."""
+    assert isinstance(rom.indicator, ConservationDefect)
+    return _readings(rom.indicator, rom.model, rom.space, (real(mus), real(qs)), real(times))
 
 
 def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Support:
@@ -51,21 +74,68 @@ def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Su
     )
 
 
-def _floors(
-    validation: CrossValidation, measured: Measurement, resampled: bool
-) -> Float[np.ndarray, "members instants fields"]:
-    floors = np.minimum(*(share * validation.roughness(n) for n, share in _FLOORS.items()))
-    floors = floors + _KNOT_ERROR if resampled else floors * _PLAIN_FLOOR
-    seen = measured.errors / np.maximum(floors[validation.judged], np.finfo(np.float32).eps ** 2)
-    return floors * np.minimum(_MOST_FLOOR * np.median(seen, axis=0), 1)
+def _roughness(validation: CrossValidation) -> Table:
+    """What the place of a front within its cell can change: second or fourth differences."""
+    return np.minimum(2 * validation.roughness(2), validation.roughness(4))
 
 
-@quick_jit
-def _signals(distances: Array, defects: Array | None) -> Array:
-    return jax.vmap(signal)(distances, defects).reshape(len(distances), -1)
+def likeliest_scales(
+    errors: Float[np.ndarray, " folds"], terms: Float[np.ndarray, "2 folds"], known: np.ndarray
+) -> Float[np.ndarray, " 2"]:
+    """The a and b in errors = a * terms[0] + b * terms[1] + known, each expected to be about 1.
+
+    They are the means of their logarithms' posterior. So folds that say nothing of a term, because
+    it is round-off there or the other hides it, leave that term as it was expected.
+    """
+    logarithms = np.stack(np.meshgrid(_LOGARITHMS, _LOGARITHMS), axis=-1).reshape(-1, 2)
+    misses = np.log(errors + _LEAST) - np.log(np.exp(logarithms) @ terms + known + _LEAST)
+    surprise = (_FREEDOM + 1) / 2 * np.log1p((misses / _SCATTER) ** 2 / _FREEDOM).sum(axis=1)
+    chances = scipy.special.softmax(-surprise - np.abs(logarithms).sum(axis=1) / _DOUBT)
+    return np.exp(chances @ logarithms)
 
 
-def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Float[np.ndarray, "instants fields"]:
+def _by_defect(
+    rom: Rom, validation: CrossValidation, measured: Measurement, losses: Table
+) -> tuple[Factors, Table]:
+    """The factors on the defect, and the floors."""
+    judged, plain = validation.judged, rom.space.linear
+    errors, times = (
+        np.minimum(measured.errors, 1 / _LEAST),
+        rom.model.shares_of_run(validation.steps),
+    )
+    found = readings(rom, validation.points[judged], measured.coefficients, times)
+    signals = np.asarray(found.suspected, float) / validation.sizes[judged]
+    usual = np.full(errors.shape[1:], _USUAL_FACTOR)
+    if rom.model.steady:  # Its defect is per unit of time, and only the folds know for how long.
+        usual = np.median(errors / (signals + _LEAST), axis=0)
+    noise = _USUAL_NOISE * (_PLAIN_NOISE if plain else 1) * _roughness(validation) + _LEAST_NOISE
+    gains = np.nan_to_num(noise_gain(measured.coefficients), nan=1)[:, None, None]
+    terms, known = np.stack([usual * signals, gains * noise[judged]]), gains * losses[judged]
+    scales = np.empty((2, *usual.shape))
+    for at in np.ndindex(usual.shape):
+        scales[:, *at] = likeliest_scales(errors[:, *at], terms[:, :, *at], known[:, *at])
+    scales *= MARGIN * (_PLAIN_MARGIN if plain else 1)
+    return scales[0] * usual, scales[1] * noise
+
+
+def _by_distance(
+    rom: Rom, validation: CrossValidation, measured: Measurement, nodes: np.ndarray
+) -> tuple[Factors, Table]:
+    """The factors on the remoteness, and the floors."""
+    once = np.isin(np.arange(len(nodes)), distinct(validation.points))
+    usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.judged])
+    apart = np.linalg.norm(nodes[validation.judged, None] - nodes, axis=-1)
+    apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))
+    signals = np.asarray(quick_jit(jax.vmap(remoteness))(real(apart)))[:, None, None]
+    ratios = np.minimum(measured.errors, 1 / _LEAST) / (signals + _LEAST)
+    factors = _QUANTILE_MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
+    floors = _FLOOR * _roughness(validation)
+    floors = floors * _PLAIN_NOISE if rom.space.linear else floors + _KNOT_ERROR
+    seen = measured.errors / np.maximum(floors[validation.judged], _LEAST)
+    return factors, floors * np.minimum(_MOST_FLOOR * np.median(seen, axis=0), 1)
+
+
+def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Factors:
     """The largest relative difference per unit of distance, between a member and a far one."""
     apart = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
     differences = validation.norms(validation.states - validation.states[apart.argmax(axis=1)])
@@ -80,35 +150,20 @@ def calibrated(
         return None
     by_defect = isinstance(rom.indicator, ConservationDefect)
     support = _support(validation.points, np.asarray(rom.weights.logarithmic), by_defect)
-    nodes, times = (
-        np.asarray(support.weights.nodes),
-        real(rom.model.shares_of_run(validation.steps)),
-    )
-    defects = None
-    if isinstance(rom.indicator, ConservationDefect):
-        qs, mus = real(measured.coefficients), real(validation.points[validation.judged])
-        defects = mean_defects(rom.indicator.volumes, rom.model, qs, mus, times)
-    once = np.isin(np.arange(len(nodes)), distinct(validation.points))
-    usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.judged])
-    apart = np.linalg.norm(nodes[validation.judged, None] - nodes, axis=-1)
-    apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))
-    # In a linear problem the defect may be round-off, and a failed fold has an infinite error.
-    least = np.finfo(np.float32).eps ** 2
-    ratios = (
-        np.minimum(measured.errors, 1 / least)
-        / (np.asarray(_signals(real(apart), defects)) + least)[..., None]
-    )
-    factors = _MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
-    floors = _floors(validation, measured, not rom.space.linear)
-    instants, first = np.unique(times, return_index=True)
-    losses = validation.losses(rom) if isinstance(rom.space, MovingFrame) else 0 * floors
-    tables = factors[first], floors[:, first], losses[:, first], _slopes(validation, nodes)[first]
-    by_stage = None
-    if isinstance(rom.space, MovingFrame) and framer is not None and len(framer.slots) > 1:
-        by_stage = slab_losses(rom.space, framer)
-    at_instants = dict(
-        zip(("factors", "floors", "losses", "slopes"), map(real, tables), strict=True)
-    )
-    return CalibratedEstimate(
-        by_defect, support, real(instants), **at_instants, slab_losses=by_stage
-    )
+    nodes = np.asarray(support.weights.nodes)
+    losses, by_stage = np.zeros_like(validation.sizes), None
+    if isinstance(rom.space, MovingFrame):
+        losses = validation.losses(rom)
+        if framer is not None and len(framer.slots) > 1:
+            by_stage = slab_losses(rom.space, framer)
+    if by_defect:
+        factors, floors = _by_defect(rom, validation, measured, losses)
+    else:
+        factors, floors = _by_distance(rom, validation, measured, nodes)
+    instants, first = np.unique(rom.model.shares_of_run(validation.steps), return_index=True)
+    names = "factors", "floors", "losses", "slopes", "sizes"
+    tables = factors, floors, losses, _slopes(validation, nodes), validation.sizes
+    kept: dict = {name: real(x[..., first, :]) for name, x in zip(names, tables, strict=True)}
+    if not by_defect:
+        kept["sizes"] = None
+    return CalibratedEstimate(support, real(instants), **kept, slab_losses=by_stage)

@@ -9,7 +9,6 @@ from jaxrom.core.parallel import map_points
 from jaxrom.models.parameters import Parameters
 from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.estimate import CalibratedEstimate
-from jaxrom.rom.indicator import ConservationDefect
 from jaxrom.rom.regressed_fit import (
     MOST_SPLINE_PARAMETERS,
     RegressedFit,
@@ -17,7 +16,7 @@ from jaxrom.rom.regressed_fit import (
     features,
 )
 from jaxrom.rom.rom import Rom
-from jaxrom.training.calibration import mean_defects
+from jaxrom.training.calibration import readings
 from jaxrom.training.cross_validation import CrossValidation
 
 # By the number of parameters: a few hundred features, which cost less than the remap. With more
@@ -82,9 +81,7 @@ def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
     regressed = replace(rom, fit=RegressedFit(*settings, ends, real(table), resolution))
 
     weights = features(np, every[:_TRIALS], resolution) @ table
-    assert isinstance(rom.indicator, ConservationDefect)
-    tried = real(weights), real(points[:_TRIALS]), real(np.ones(1))
-    after = np.asarray(mean_defects(rom.indicator.volumes, rom.model, *tried))[:, 0]
+    after = np.asarray(readings(rom, points[:_TRIALS], weights, np.ones(1)).value)[:, 0]
     moves = validation.differences(rom, points[:_TRIALS], fitted[:_TRIALS], weights)
     as_conservative = _within(after, defects[:_TRIALS], _MOST_DEFECT)
     if not (as_conservative and _within(moves[:, -1], estimates[:_TRIALS], _MOST_MOVE)):

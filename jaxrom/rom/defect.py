@@ -1,0 +1,105 @@
+"""The conservation defect of an answer, in the norm of its error."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot, largest, magnitude
+from jaxrom.models.model import AbstractModel
+from jaxrom.rom.conservation import ControlVolumes
+from jaxrom.rom.fits import AbstractFit
+from jaxrom.rom.indicator import AbstractIndicator, Reading
+from jaxrom.rom.residuals import Trial
+from jaxrom.spaces.clocks import bracket
+from jaxrom.spaces.moving_frame import MovingFrame, Slabs
+from jaxrom.spaces.remap import integral
+from jaxrom.spaces.space import AbstractSpace
+
+# Shares that were set on generated problems. Waves carry one field's defect into the others, and
+# defects that cancel in one volume at different times may not have met.
+_FROM_OTHER_FIELDS, _FROM_CANCELLED = 0.5, 0.25
+_SURVIVING = 0.5  # Of the initial mismatch.
+
+
+def _totals(slabs: Slabs, paths: Array) -> Float[Array, "*batch fields"]:
+    """The integrals of paths (..., 1 + fields, knots), in cells."""
+    path = slabs.placed(jnp.moveaxis(paths, -2, 0), jnp.zeros(paths.shape[:-2], paths.dtype))
+    return jnp.moveaxis(integral(path), 0, -1)
+
+
+class MemberTotals(eqx.Module):
+    """The members' totals at the ends of the answer's slabs, and at those of the control volumes.
+
+    With own clocks the run ends inside a coarse slab. A wave that has reflected or left there, in
+    some members only, makes the answer gain or lose mass that the slab's ends do not show.
+    """
+
+    fine: Float[Array, "fine_slabs members 2 fields"]
+    coarse: Float[Array, "slabs members 2 fields"]
+
+    @classmethod
+    @eqx.filter_jit
+    def of(cls, fine: Slabs, coarse: Slabs) -> "MemberTotals":
+        """The totals of both sets of slabs."""
+        return cls(_totals(fine, fine.paths), _totals(coarse, coarse.paths))
+
+    def surplus(self, fine: Slabs, coarse: Slabs, q: Array, time: Array) -> Float[Array, " fields"]:
+        """What the answer holds beyond its members' blend, less what the coarse slab holds so."""
+
+        def between(ends: Array, gone: Array) -> Array:
+            return ends[0] + gone * (ends[1] - ends[0])
+
+        def blend(table: Array) -> Array:
+            return dot(q, table.reshape(len(q), -1)).reshape(table.shape[1:])
+
+        slab, gone = bracket(fine.stages, fine.rate(q) * time)
+        found = integral(fine.at(q, time)) - between(blend(self.fine[slab]), gone)
+        slab, gone = bracket(coarse.stages, fine.rate(q) * time)
+        seen = _totals(coarse, blend(coarse.paths[slab])) - blend(self.coarse[slab])
+        return found - between(seen, gone)
+
+
+class ConservationDefect(AbstractIndicator):
+    """The mass that the answer makes or loses, in control volumes that its fit did not use.
+
+    Its L1 norm would be the error if defects travelled with their volumes.
+    """
+
+    volumes: ControlVolumes
+    totals: MemberTotals | None
+
+    @classmethod
+    def of(cls, volumes: ControlVolumes, space: AbstractSpace) -> "ConservationDefect":
+        """The indicator for blends in a space."""
+        if isinstance(space, MovingFrame) and space.slabs.clocks is not None:
+            return cls(volumes, MemberTotals.of(space.slabs, volumes.slabs))
+        return cls(volumes, None)
+
+    def read(
+        self, model: AbstractModel, space: AbstractSpace, mu: Array, q: Array, times: Array
+    ) -> Reading:
+        """The defect of a blend, at some shares of the run."""
+        volumes, scales = self.volumes, self.volumes.scales_near(q)[None]
+        rows = volumes.defect(model, mu)(q)
+        rows = jnp.where(jnp.isfinite(rows), rows, scales.T[..., None])  # As wrong as can be.
+        counted = jax.vmap(volumes.counted, (None, 0))(q, times)
+        net = jnp.sum(magnitude(jnp.sum(counted[:, None, :, None] * rows[None], axis=2)), axis=2)
+        each = jnp.sum(magnitude(rows), axis=2).T
+        value = jnp.mean(net / scales, axis=1)
+        suspected = net + _FROM_OTHER_FIELDS * value[:, None] * scales
+        suspected += _FROM_CANCELLED * dot(counted, each)
+        # What is wrong at the start becomes waves, which all fields share.
+        initial = 0 if model.steady else _SURVIVING * largest(each[0] / scales[0])
+        evident = jnp.broadcast_to(initial * scales, net.shape)
+        if self.totals is not None:
+            assert isinstance(space, MovingFrame) and model.grid is not None
+            surplus = jax.vmap(self.totals.surplus, (None, None, None, 0))
+            cell = jnp.mean(model.grid.volumes)
+            evident += cell * magnitude(surplus(space.slabs, volumes.slabs, q, times))
+        return Reading(value, suspected, evident)
+
+    def __call__(
+        self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
+    ) -> tuple:
+        return self.read(trial.model, trial.space, trial.mu, table[0], times), status
