@@ -112,8 +112,8 @@ def test_an_event_sets_the_clocks_of_the_members_that_share_it():
     assert_near(set_by_events(eventless, guess).values, guess.values, 1e-12)
 
 
-@pytest.mark.parametrize("even", [True, False])
-def test_the_defect_is_the_mass_that_a_wrong_shock_speed_misplaces(even):
+@pytest.mark.parametrize(("even", "most"), [(True, None), (False, None), (True, 35), (False, 35)])
+def test_the_defect_is_the_mass_that_a_wrong_shock_speed_misplaces(even, most):
     model = jaxrom.FiniteVolume(
         jaxrom.Equation(lambda u, mu: u**2 / 2, sonic_points=[0.0]),
         jaxrom.Grid.uniform(100, (0, 2)),
@@ -128,7 +128,7 @@ def test_the_defect_is_the_mass_that_a_wrong_shock_speed_misplaces(even):
 
     def defect(shock):
         knots = jnp.array([[[0, 20, 20, 100], [0, shock, shock, 100]]], float)
-        initial = balance.totals(model.initial_state(mu))
+        initial = balance.totals(lambda cells: model.initial_state(mu, cells), most)
         return balance.unsteady(knots, w, jnp.array([[0, 0.25]]), initial)[0] @ misplacing_matrix(
             5, False
         )

@@ -1,10 +1,7 @@
-"""Helpers for Equinox: modules built from their fields, and programs that compile quickly."""
+"""Equinox modules that are built from their fields."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
-
-import equinox as eqx
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
@@ -26,9 +23,3 @@ def replace(module: Module, **changes: Any) -> Module:
     """A copy with some fields changed. Unlike `equinox.tree_at`, it reaches static ones too."""
     fields = {field.name: getattr(module, field.name) for field in dataclasses.fields(module)}
     return from_fields(type(module), **fields | changes)
-
-
-def quick_jit(function: Callable) -> Callable:
-    """`equinox.filter_jit` for a small program that runs too few times to repay optimising."""
-    options: dict = {"compiler_options": {"xla_backend_optimization_level": 0}}
-    return eqx.filter_jit(function, **options)

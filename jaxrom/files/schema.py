@@ -76,7 +76,7 @@ SCHEMA = {
     "interpolation": _record(Interpolation, _FIT),
     "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width pull steps"),
     "regressed_fit": _record(RegressedFit, f"{_FIT} box table resolution"),
-    "control_volumes": _record(ControlVolumes, "slabs scales even", own_defects="own"),
+    "control_volumes": _record(ControlVolumes, "slabs scales even most_cells", own_defects="own"),
     "residual_fit": _record(ResidualFit, f"{_FIT} method ridge linearise rows"),
     "rows": _record(Rows, "steps cells weights joint_cells joint_weights projector stored parity"),
     "galerkin": _record(Galerkin, f"{_METHOD} basis"),

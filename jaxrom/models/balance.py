@@ -9,15 +9,19 @@ be zero. Here y is the volume to the left of a knot, A the duct's area, [.] the 
 and mean(.) the mean over it. What is left is the defect: mass that the volume has made or lost.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import take
+from jaxrom.core.sums import BLOCK, sums_before, sums_before_at
 from jaxrom.models.boundaries import Prescribed, Wall
 from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.fluxes import FLUXES, Faces
+from jaxrom.models.model import Reader
 
 Knots = Float[Array, "*batch knots"]
 Values = Float[Array, "fields *batch knots"]
@@ -54,12 +58,33 @@ class Balance:
         self.sizes = jnp.diff(self.edges)
         if self.areas is not None:
             self.sizes *= (self.areas[1:] + self.areas[:-1]) / 2
-        self.volumes = None if even else self.totals(jnp.ones_like(self.sizes))
+        self.volumes = None if even else sums_before(jnp.append(self.sizes, 0))
 
-    def totals(self, state: Float[Array, "*fields cells"]) -> Float[Array, "*fields faces"]:
-        """The integral of a state from the grid's start to each face."""
-        amounts = state * jnp.broadcast_to(self.sizes, state.shape)
-        return jnp.cumsum(jnp.pad(amounts, [(0, 0)] * (state.ndim - 1) + [(1, 0)]), axis=-1)
+    def totals(self, state_at: Reader, most: int | None = None) -> Callable[[Knots], Values]:
+        """The integral of a state from the grid's start to any knots.
+
+        It is read in `most` cells at most, so that the cost need not grow with the grid.
+        """
+        cells = self.sizes.size
+        count = min(cells, most or cells)
+        padded = np.arange(-(-count // BLOCK) * BLOCK)
+        faces = np.minimum(np.append(padded, len(padded)), count) * (cells / count)
+        read = np.minimum((faces[1:] + faces[:-1]) // 2, cells - 1).astype(np.int32)
+        if count == cells:
+            sizes = jnp.pad(self.sizes, (0, len(padded) - cells))
+        else:
+            sizes = jnp.diff(self._volume_to(jnp.asarray(faces, self.sizes.dtype)))
+        amounts = state_at(jnp.asarray(read)) * sizes[None]
+        before = sums_before_at(amounts)
+
+        def total(knots: Knots) -> Values:
+            turns = jnp.floor(knots / cells) if self.periodic else jnp.zeros_like(knots)
+            place = (knots - cells * turns) * (count / cells)
+            index = jnp.clip(jnp.floor(place).astype(jnp.int32), 0, count - 1)
+            found = before(index) + (place - index.astype(place.dtype))[None] * take(amounts, index)
+            return found + jnp.tensordot(amounts.sum(axis=1), turns, 0) if self.periodic else found
+
+        return total
 
     def _read(self, table: Array, knots: Knots, adds_up: bool) -> Array:
         """A table over the faces, at the knots. Round a ring it repeats, or adds up."""
@@ -132,7 +157,7 @@ class Balance:
         knots: Float[Array, "slabs 2 knots"],
         w: Float[Array, "fields slabs 2 knots"],
         times: Float[Array, "slabs 2"],
-        initial: Float[Array, "fields faces"],
+        initial: Callable[[Knots], Values],
     ) -> Float[Array, "fields 1+slabs volumes"]:
         """The mismatch with the `totals` of the initial state, and then each slab's defect."""
         # Waves that are born in the first slab have no states of their own at its start.
@@ -147,6 +172,6 @@ class Balance:
         lost = jnp.diff(times)[None] * mean(lost.reshape(*w.shape[:3], -1))
         # Open ends stand still, whatever the blend's knots do.
         swept = jnp.diff(self._with_ends(mean(w) * (y[:, 1] - y[:, 0])[None]))
-        first = held[:, :1, 0] - jnp.diff(self._read(initial, knots[:1, 0], True))
+        first = held[:, :1, 0] - jnp.diff(initial(knots[:1, 0]))
         later = self._with_ends(held[:, :, 1] - held[:, :, 0]) + lost - swept
         return jnp.concatenate([self._with_ends(first), later], axis=1)

@@ -68,7 +68,7 @@ class AbstractModel(AbstractSolver):
     def physical(self, w: Array, mu: Array) -> Bool[Array, ""]:
         """Whether they do."""
         found = self.positives(w, mu)
-        return jnp.asarray(True) if found is None else jnp.all(found > 0)
+        return jnp.asarray(True) if found is None else jnp.min(found) > 0
 
     def stable(self, w: Array, t: Array, mu: Array) -> Bool[Array, ""]:
         """Whether a step from this state respects the CFL limit."""
@@ -97,7 +97,7 @@ class AbstractModel(AbstractSolver):
     def health(self, w: Array, mu: Array) -> Int[Array, ""]:
         """The status of a state at any set of cells."""
         return first_failure(
-            flag(~jnp.all(jnp.isfinite(w)), Status.NON_FINITE),
+            flag(~jnp.isfinite(jnp.sum(w)), Status.NON_FINITE),
             flag(~self.physical(w, mu), Status.UNPHYSICAL),
         )
 

@@ -49,7 +49,7 @@ class Parameters(eqx.Module):
                 )
         self.logarithmic = tuple(isinstance(ends, Log) for ends in box.values())
         self.names = tuple(str(name) for name in box)
-        self.lower, self.upper = real(np.array(list(box.values()), float).T)
+        self.lower, self.upper = map(real, np.array(list(box.values()), float).T)
 
     @property
     def size(self) -> int:
@@ -106,25 +106,32 @@ class Parameters(eqx.Module):
         lower, upper, mus = (log_where(x, self.logarithmic) for x in (*ends, mus))
         return (mus - lower) / (upper - lower)
 
-    def from_unit(self, unit: Any, box: Float[Array, "2 d"] | None = None) -> Float[Array, "*n d"]:
+    def from_unit(self, unit: Any, box: Any = None) -> Any:
         """The inverse of `unit`. The ends of [0, 1] give the bounds exactly."""
         lower, upper = (self.lower, self.upper) if box is None else box
         even = (1 - unit) * lower + unit * upper
         if not any(self.logarithmic):
             return even
+        xp: Any = jnp if isinstance(even, jax.Array) else np
         chosen = np.array(self.logarithmic)
-        lower, upper = (jnp.where(chosen, bound, 1) for bound in (lower, upper))
-        return jnp.where(chosen, lower ** (1 - unit) * upper**unit, even)
+        lower, upper = (xp.where(chosen, bound, 1) for bound in (lower, upper))
+        return xp.where(chosen, lower ** (1 - unit) * upper**unit, even)
+
+    def _points(self, unit: np.ndarray) -> Float[Array, "n d"]:
+        """In NumPy if the bounds are known, as JAX would compile for each number of points."""
+        if not is_concrete(self):
+            return self.from_unit(real(unit))
+        return real(self.from_unit(unit, np.array([self.lower, self.upper], float)))
 
     def lattice(self, count: int) -> Float[Array, "n d"]:
         """`count` evenly spaced values of each parameter, in all combinations."""
         size = require_count("count", count) ** self.size
         require_memory(24.0 * size * self.size, "This lattice", "Use fewer values, or `sample`")
         axes = np.meshgrid(*[np.linspace(0, 1, count)] * self.size, indexing="ij")
-        return self.from_unit(real(np.stack(axes, axis=-1).reshape(-1, self.size)))
+        return self._points(np.stack(axes, axis=-1).reshape(-1, self.size))
 
     def sample(self, count: int, seed: int = 0) -> Float[Array, "n d"]:
         """`count` random points that fill the box evenly (a scrambled Halton sequence)."""
         size = require_count("count", count) * self.size
         require_memory(24.0 * size, "This sample", "Use fewer points")
-        return self.from_unit(real(qmc.Halton(self.size, seed=seed).random(count)))
+        return self._points(qmc.Halton(self.size, seed=seed).random(count))

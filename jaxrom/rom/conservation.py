@@ -1,5 +1,6 @@
 """Fit the coefficients so that the blend conserves, on volumes that move with its waves."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -32,18 +33,22 @@ class ControlVolumes(eqx.Module):
             A blend has nearly the blend of these, so that is subtracted, and members have none.
         scales: how much each member's fields vary, times the length of the grid.
         even: whether all cells have one size.
+        most_cells: at which the initial state is read; None for all.
     """
 
     slabs: Slabs
     own: Float[Array, "members fields 1+slabs volumes"]
     scales: Float[Array, "members fields"]
     even: bool = eqx.field(static=True)
+    most_cells: int | None = eqx.field(static=True)
 
     def raw_defect(self, model: AbstractModel, mu: Array) -> Defect:
         """A blend's initial mismatch and its defect in each slab; or its steady defect."""
         assert isinstance(model, FiniteVolume)
         balance, slabs = Balance(model.scheme, mu, self.even), self.slabs
-        initial = None if model.steady else balance.totals(model.initial_state(mu))
+        initial = None
+        if not model.steady:
+            initial = balance.totals(functools.partial(model.initial_state, mu), self.most_cells)
         stages = jnp.stack([slabs.stages[:-1], slabs.stages[1:]], axis=1)
         members = slabs.paths.transpose(1, 3, 0, 2, 4)
 

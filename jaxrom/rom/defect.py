@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, largest, magnitude
+from jaxrom.core.programs import quick_jit
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.rom.fits import AbstractFit
@@ -39,7 +40,7 @@ class MemberTotals(eqx.Module):
     coarse: Float[Array, "slabs members 2 fields"]
 
     @classmethod
-    @eqx.filter_jit
+    @quick_jit
     def of(cls, fine: Slabs, coarse: Slabs) -> "MemberTotals":
         """The totals of both sets of slabs."""
         return cls(_totals(fine, fine.paths), _totals(coarse, coarse.paths))

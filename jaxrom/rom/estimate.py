@@ -101,7 +101,7 @@ class Support(eqx.Module):
         )
 
 
-def remoteness(distances: Float[Array, " members"]) -> Float[Array, ""]:
+def _remoteness(distances: Float[Array, " members"]) -> Float[Array, ""]:
     """The product of the two least distances, which the error of linear interpolation goes as."""
     nearest = jnp.argmin(distances)
     return distances[nearest] * -largest(-distances.at[nearest].set(largest(distances)))
@@ -168,7 +168,7 @@ class CalibratedEstimate(AbstractEstimator):
         if self.slab_losses is not None:
             losses = jnp.maximum(losses, self.slab_losses(shares, rate * times))
         if self.sizes is None:
-            signal = remoteness(distances)
+            signal = _remoteness(distances)
         else:
             assert reading and reading.suspected is not None and reading.evident is not None
             sizes, gain = local(self.sizes), noise_gain(q)

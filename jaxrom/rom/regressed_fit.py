@@ -1,7 +1,6 @@
 """A fit that was made offline at many points, and is read from a smooth function of mu."""
 
 import functools
-import math
 from typing import Any
 
 import equinox as eqx
@@ -39,13 +38,6 @@ def features(xp: Any, unit: Any, resolution: int) -> Any:
     return functools.reduce(
         outer, (_cubic_splines(xp, unit[..., axis], resolution) for axis in range(count))
     )
-
-
-def feature_count(parameters: int, resolution: int) -> int:
-    """The length of `features`."""
-    if parameters > MOST_SPLINE_PARAMETERS:
-        return math.comb(resolution + parameters, parameters)
-    return (resolution + 3) ** parameters
 
 
 class RegressedFit(AbstractFit):

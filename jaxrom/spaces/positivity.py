@@ -1,8 +1,10 @@
 """Keep a blend as positive as its members are."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -41,10 +43,15 @@ class Positivity(eqx.Module):
         floors, mean = (x.reshape(-1, *[1] * (state.ndim - 1)) for x in (self.floors, self.mean))
         floors = jnp.where(floors > 0, jnp.maximum(floors, jnp.finfo(state.dtype).tiny), floors)
         state = jnp.where(state < floors, floors, state)
+        state = jax.lax.optimization_barrier(state)
         if (found := positives(state)) is None:
             return state
         safe = positives(jnp.broadcast_to(mean, state.shape))
         assert safe is not None
         short = found <= 0
         pull = (_ROUND_OFFS * epsilon(state) * safe - found) / jnp.where(short, safe - found, 1)
-        return state + jnp.max(jnp.where(short, pull, 0), axis=0) * (mean - state)
+        # Left to itself, XLA works the pull out again for each field.
+        pull = jax.lax.optimization_barrier(
+            functools.reduce(jnp.maximum, jnp.where(short, pull, 0))
+        )
+        return state + pull * (mean - state)

@@ -7,13 +7,19 @@ has folded over it gives the front of the equal-area rule.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import dot, magnitude
+from jaxrom.core.sums import BLOCK, summed_twice
 
 # In cells. It bounds the ramps' slopes, and blurs 1/16 as much as the averaging itself.
 _NARROWEST = 0.25
+_MARGIN = 2  # Cells beyond an open end that a ramp may reach.
+# By power of a corner's place in its cell: the spline in three cells, at a ramp's start and end.
+_SPLINE = np.multiply.outer([[0.5, 0.5, 0], [-1, 1, 0], [0.5, -1, 0.5]], [[1], [-1]])
 
 
 class Polyline(NamedTuple):
@@ -40,20 +46,23 @@ def integral(path: Polyline) -> Float[Array, "fields *batch"]:
 def averages(path: Polyline, cells: int, periodic: bool) -> Array:
     """The average in every cell, (fields, cells), in time linear in the knots plus the cells."""
     start, width, rise = _ramps(path, cells, periodic)
-    corners = jnp.concatenate([start, start + width])
-    bends = jnp.concatenate([rise / width, -rise / width], axis=1).T
-    # The second difference of the averages is a quadratic B-spline at each corner.
+    corners = jnp.stack([start, start + width])
     whole = jnp.floor(corners)
-    inside = corners - whole
-    spline = jnp.stack([(1 - inside) ** 2 / 2, 0.5 + inside * (1 - inside), inside**2 / 2], axis=1)
-    margin = 0 if periodic else 2
-    index = whole.astype(jnp.int32)[:, None] + jnp.arange(margin, margin + 3, dtype=jnp.int32)
-    second = jnp.zeros((cells + 3 * margin, len(rise)), start.dtype)
-    second = second.at[index % cells if periodic else index].add(spline[..., None] * bends[:, None])
-    first = jnp.cumsum(second.T, axis=1)
+    # The second difference of the averages is a quadratic B-spline at each corner.
+    constant, linear, square = _SPLINE.astype(start.dtype)
+    spline = constant + (corners - whole) * (linear + (corners - whole) * square)
+    index = whole.astype(jnp.int32) % cells if periodic else whole.astype(jnp.int32) + _MARGIN
+    second = jax.lax.scatter_add(
+        jnp.zeros((len(rise), -(-(cells + 3 * _MARGIN) // BLOCK) * BLOCK), start.dtype),
+        index[..., None],
+        spline[None] * (rise / width)[:, None, None],
+        jax.lax.ScatterDimensionNumbers((0, 1), (), (1,)),
+        mode="clip",
+    )
     if not periodic:
-        return path.values[:, :1] + jnp.cumsum(first, axis=1)[:, margin : margin + cells]
-    found = jnp.cumsum(first - jnp.mean(first, axis=1, keepdims=True), axis=1)
+        return path.values[:, :1] + summed_twice(second)[:, _MARGIN : _MARGIN + cells]
+    found = summed_twice(second[:, :cells].at[:, :2].add(second[:, cells : cells + 2]))
+    found -= found[:, -1:] * (jnp.arange(1, cells + 1, dtype=found.dtype) / cells)
     return found - jnp.mean(found, axis=1, keepdims=True) + integral(path)[:, None] / cells
 
 

@@ -7,10 +7,10 @@ import scipy.special
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import real
-from jaxrom.core.modules import quick_jit
+from jaxrom.core.programs import in_batches, quick_jit
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.defect import ConservationDefect
-from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, Support, noise_gain, remoteness
+from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, Support, noise_gain
 from jaxrom.rom.indicator import Reading
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.moving_frame import MovingFrame
@@ -37,6 +37,7 @@ _QUANTILE, _QUANTILE_MARGIN = 0.9, 1.5  # Of error over remoteness, among the fo
 _FLOOR, _KNOT_ERROR = 0.1, 1e-5  # Times the roughness; what a member loses as a polyline.
 _MOST_FLOOR = 2.0  # Times the cross-validated errors, which contain it.
 
+_BATCH = 8
 _LEAST = float(np.finfo(np.float32).eps) ** 2  # Keeps ratios finite, in either precision.
 
 Table = Float[np.ndarray, "members instants fields"]
@@ -54,10 +55,14 @@ def _readings(
     return jax.lax.map(lambda point: defect.read(model, space, point[0], point[1], times), points)
 
 
-def readings(rom: Rom, mus: np.ndarray, qs: np.ndarray, times: np.ndarray) -> Reading:
-    """The conservation defect of each blend, at some shares of the run."""
-    assert isinstance(rom.indicator, ConservationDefect)
-    return _readings(rom.indicator, rom.model, rom.space, (real(mus), real(qs)), real(times))
+def readings(rom: Rom, validation: CrossValidation, mus: np.ndarray, qs: np.ndarray) -> Reading:
+    """The conservation defect of each blend, at the instants of the validation."""
+    times = real(rom.model.shares_of_run(validation.steps))
+
+    def read(*points: np.ndarray) -> Reading:
+        return _readings(rom.indicator, rom.model, rom.space, tuple(map(real, points)), times)
+
+    return in_batches(read, _BATCH, mus, qs)
 
 
 def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Support:
@@ -99,11 +104,8 @@ def _by_defect(
 ) -> tuple[Factors, Table]:
     """The factors on the defect, and the floors."""
     judged, plain = validation.judged, rom.space.linear
-    errors, times = (
-        np.minimum(measured.errors, 1 / _LEAST),
-        rom.model.shares_of_run(validation.steps),
-    )
-    found = readings(rom, validation.points[judged], measured.coefficients, times)
+    errors = np.minimum(measured.errors, 1 / _LEAST)
+    found = readings(rom, validation, validation.points[judged], measured.coefficients)
     signals = np.asarray(found.suspected, float) / validation.sizes[judged]
     usual = np.full(errors.shape[1:], _USUAL_FACTOR)
     if rom.model.steady:  # Its defect is per unit of time, and only the folds know for how long.
@@ -126,7 +128,7 @@ def _by_distance(
     usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.judged])
     apart = np.linalg.norm(nodes[validation.judged, None] - nodes, axis=-1)
     apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))
-    signals = np.asarray(quick_jit(jax.vmap(remoteness))(real(apart)))[:, None, None]
+    signals = np.prod(np.sort(apart)[:, :2], axis=1)[:, None, None]
     ratios = np.minimum(measured.errors, 1 / _LEAST) / (signals + _LEAST)
     factors = _QUANTILE_MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
     floors = _FLOOR * _roughness(validation)

@@ -9,7 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxrom.alignment.build import Layout
 from jaxrom.core.arrays import real
-from jaxrom.core.modules import quick_jit, replace
+from jaxrom.core.modules import replace
+from jaxrom.core.programs import quick_jit
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.spaces.moving_frame import Slabs
@@ -17,6 +18,8 @@ from jaxrom.training.members import geometric
 
 _FLAT = 1e-3  # A field is taken to vary by at least this share of its size.
 _EVEN = 1e-3  # Cells whose widths agree this well differ by round-off.
+# Of the initial state. That places a jump to 1e-4 of the grid, at a cost that is bounded.
+_MOST_CHECKED_CELLS = 4096
 
 
 class Coarseness(NamedTuple):
@@ -50,13 +53,16 @@ def control_volumes(
     slabs: Slabs,
     points: np.ndarray,
     states: Float[np.ndarray, "instants members fields cells"],
+    check: bool,
 ) -> ControlVolumes:
-    """Control volumes on coarse slabs of the members at these points."""
+    """Control volumes on coarse slabs of the members at these points: to fit or `check` on."""
     sizes = states.std(axis=(0, 3)) + _FLAT * np.abs(states).mean(axis=(0, 3))
     sizes += _FLAT**2 * sizes.mean(axis=0)
     widths = np.diff(np.asarray(model.grid.edges[0], float))
     even = np.ptp(widths) < _EVEN * widths[0] and not (model.scheme.area or model.scheme.mapping)
     scales = real(np.where(sizes > 0, sizes, 1) * widths.sum())
-    volumes = ControlVolumes(slabs, real(0), scales, bool(even))
+    volumes = ControlVolumes(
+        slabs, real(0), scales, bool(even), _MOST_CHECKED_CELLS if check else None
+    )
     own = np.nan_to_num(_own_defects(model, volumes, real(points)), posinf=0, neginf=0)
     return replace(volumes, own=real(own))

@@ -1,5 +1,6 @@
 """Measure a way of building a ROM, by building it without some members and predicting those."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrom.core.arrays import real
-from jaxrom.core.modules import quick_jit, replace
+from jaxrom.core.modules import replace
+from jaxrom.core.programs import in_batches, quick_jit
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.fits import Interpolation
@@ -78,7 +80,7 @@ class Measurement(NamedTuple):
         return self.errors[:, -1, 0]
 
 
-@quick_jit
+@functools.partial(quick_jit, level=1)
 def _fitted(fit: ConservationFit, model: AbstractModel, starts: Array, mus: Array) -> Array:
     return jax.lax.map(lambda point: fit.improved(model, *point), (mus, starts))
 
@@ -98,7 +100,7 @@ def _shown(rom: Rom, coefficients: Array, mus: Array, steps: Array) -> Array:
     return jax.lax.map(at_steps, (coefficients, mus))
 
 
-_shown_on_a_line, _shown_in_space = quick_jit(_shown), eqx.filter_jit(_shown)
+_shown_on_a_line, _shown_in_space = quick_jit(_shown, level=1), eqx.filter_jit(_shown)
 
 
 def _interpolating(rom: Rom) -> Rom:
@@ -112,12 +114,16 @@ def _states(rom: Rom, q: Array | np.ndarray, mus: np.ndarray, steps: np.ndarray)
     return np.asarray(shown(_blind(_interpolating(rom)), q, mus, steps))
 
 
-def predictions(rom: Rom, mus: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The states and coefficients that `solve` gives, from programs that candidates can share."""
+def coefficients_at(rom: Rom, mus: np.ndarray) -> Array:
+    """The coefficients that `solve` gives, from programs that candidates can share."""
     fit = rom.fit
     q = _starts(rom if isinstance(fit, ResidualFit | RegressedFit) else _interpolating(rom), mus)
-    if isinstance(fit, ConservationFit):
-        q = _fitted(fit, rom.model, q, mus)
+    return _fitted(fit, rom.model, q, mus) if isinstance(fit, ConservationFit) else q
+
+
+def predictions(rom: Rom, mus: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states at some steps, and the coefficients."""
+    q = coefficients_at(rom, mus)
     return _states(rom, q, mus, steps), np.asarray(q)
 
 
@@ -185,22 +191,18 @@ class CrossValidation:
     def losses(self, rom: Rom) -> Float[np.ndarray, "members instants fields"]:
         """The error of a ROM just beside each of its own members."""
         members = np.arange(len(self.points))
-        batches = np.split(members, members[self.batch :: self.batch])
-        return np.concatenate([self._errors(rom, batch)[0] for batch in batches])
+        return in_batches(lambda some: self._errors(rom, some)[0], self.batch, members)
 
     def differences(
         self, rom: Rom, mus: np.ndarray, first: np.ndarray, second: np.ndarray
     ) -> Float[np.ndarray, "points instants fields"]:
         """The relative distance between the states that two sets of coefficients give."""
-        found = []
-        for index in np.resize(np.arange(len(mus)), (-(-len(mus) // self.batch), self.batch)):
-            one, other = (
-                _states(rom, real(q[index]), mus[index], self.steps) for q in (first, second)
-            )
-            found.append(
-                self.norms(one - other) / np.maximum(self.norms(one), self.sizes.min(axis=0))
-            )
-        return np.concatenate(found)[: len(mus)]
+
+        def distance(mus: np.ndarray, *both: np.ndarray) -> np.ndarray:
+            one, other = (_states(rom, real(q), mus, self.steps) for q in both)
+            return self.norms(one - other) / np.maximum(self.norms(one), self.sizes.min(axis=0))
+
+        return in_batches(distance, self.batch, mus, first, second)
 
     def __call__(self, build: Callable[[np.ndarray], Rom], aliased: bool = False) -> Measurement:
         """Measure the ROMs that `build` makes of the members that it is told are usable.

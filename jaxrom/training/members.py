@@ -1,10 +1,10 @@
 """The members' runs: the dictionary, and what lies past the final time."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxrom.alignment.runs import Jacobians, Runs
 from jaxrom.core.arrays import real
 from jaxrom.core.parallel import map_points, worker_count
+from jaxrom.core.programs import quick_jit
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
@@ -153,7 +154,7 @@ def solve_members(
     return Members(states, points, steps, whole, kept, seconds)
 
 
-@eqx.filter_jit
+@functools.partial(quick_jit, level=1)
 def _face_jacobians(equation: AbstractEquation, states: Array, mus: Array, periodic: bool) -> Array:
     padded = jnp.pad(states, ((0, 0), (0, 0), (1, 1)), "wrap" if periodic else "edge")
     at_point = jax.jacfwd(lambda w, mu: equation.flux(w, mu, 0))

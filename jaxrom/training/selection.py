@@ -152,9 +152,8 @@ class Selection:
         else:
             conserved = Variables(False, jnp.zeros(len(self.model.fields), bool))
             slabs = framer.slabs(framer.standing(check), conserved, None)
-        return control_volumes(
-            self.model, slabs, self.points, framer.runs.states[framer.slots][:, framer.back]
-        )
+        states = framer.runs.states[framer.slots][:, framer.back]
+        return control_volumes(self.model, slabs, self.points, states, check)
 
     def conserving(self, start: Candidate, width: float = HUBER_WIDTH) -> Measured:
         """The fit from an interpolant, or from the linear one, which cannot lead it astray."""

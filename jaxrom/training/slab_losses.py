@@ -1,6 +1,7 @@
 """What the members lose between frames, where waves that meet do not move at constant speed."""
 
-import equinox as eqx
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import scipy.ndimage
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import real
+from jaxrom.core.programs import quick_jit
 from jaxrom.rom.estimate import SlabLosses
 from jaxrom.spaces.moving_frame import MovingFrame, Slabs
 from jaxrom.spaces.remap import averages
@@ -17,7 +19,7 @@ _MOST_STATES = 4000  # Members times instants: a fraction of a second.
 _SMALLEST = 1e-3  # Of the largest: a field that is all but zero has no relative error of its own.
 
 
-@eqx.filter_jit
+@functools.partial(quick_jit, level=1)
 def _misses(
     slabs: Slabs, periodic: bool, volumes: Array, times: Array, states: Array
 ) -> Float[Array, "members instants fields"]:
