@@ -41,9 +41,13 @@ def safe_sqrt(square: Array) -> Array:
     return jnp.where(positive, jnp.sqrt(jnp.where(positive, square, 1)), 0 * square)
 
 
+@jax.custom_jvp
 def magnitude(x: Array) -> Array:
     """|x| with slope zero at zero, which is what a central difference sees there."""
-    return x * jnp.sign(x)
+    return jnp.abs(x)
+
+
+magnitude.defjvps(lambda change, _, x: change * jnp.sign(x))
 
 
 def log_where(points: Any, chosen: tuple[bool, ...]) -> Any:

@@ -171,7 +171,9 @@ class FiniteVolume(AbstractModel):
             rate = self.scheme.crossing_rate(w, t, mu)
             return jnp.where(jnp.max(rate) > 0, jnp.maximum(rate, 0.01 * jnp.max(rate)), 1)
 
-        banded = self.grid.periodic == (False,)
+        banded, diagonal = self.grid.periodic == (False,), None
+        if not self.steady:  # Exact for a first-order scheme that is upwind or Rusanov's.
+            diagonal = 1 + IMPLICIT[self.stepper] * self._dt * self.scheme.crossing_rate(w, t, mu)
         return newton(
             self._residual_from(w, t, mu),
             w,
@@ -179,6 +181,7 @@ class FiniteVolume(AbstractModel):
             self.scheme.order if banded else None,
             pace if self.steady else None,
             smear=self.steady,
+            diagonal=diagonal,
         )
 
     def positives(self, w: Array, mu: Array) -> Array | None:

@@ -22,6 +22,7 @@ class Faces(NamedTuple):
     right: Array
     axis: int
     cells: Array | None  # At first order both sides are views of these.
+    primitives: tuple[Array, Array] | None = None  # Of both sides, if they are known.
 
     def both(self, function: Callable[[Array], Array]) -> tuple[Array, Array]:
         """A pointwise function on both sides, evaluated once per cell where that is possible."""
@@ -43,7 +44,9 @@ def reconstruct(equation: AbstractEquation, padded: Array, axis: int, order: int
     half_slope = jnp.where(smooth, before * after / jnp.where(smooth, before + after, 1), 0)
     centre = trim(v, axis, 1, 1)
     left, right = trim(centre + half_slope, axis, 0, 1), trim(centre - half_slope, axis, 1, 0)
-    return Faces(equation.to_conserved(left), equation.to_conserved(right), axis, None)
+    return Faces(
+        equation.to_conserved(left), equation.to_conserved(right), axis, None, (left, right)
+    )
 
 
 def rusanov(equation: AbstractEquation, faces: Faces, mu: Array, axis: int) -> Array:
@@ -78,32 +81,34 @@ def godunov(equation: Equation, faces: Faces, mu: Array, axis: int) -> Array:
 
 def hllc(equation: Euler, faces: Faces, mu: Array, axis: int) -> Array:
     """Toro's three-wave flux, which keeps contacts sharp, with Einfeldt's wave speeds."""
-    u_left, u_right = faces.both(lambda w: w[1 + axis] / w[0])
-    p_left, p_right = faces.both(equation.pressure)
-    c_left, c_right = faces.both(equation.sound_speed)
-    root_left, root_right = faces.both(lambda w: jnp.sqrt(w[0]))
-    share = root_left / (root_left + root_right)
+    left, right = faces.primitives or faces.both(equation.to_primitive)
+    u_left, u_right = left[1 + axis], right[1 + axis]
+    c_left, c_right = (jnp.sqrt(equation.gamma * v[-1] / v[0]) for v in (left, right))
+    share = 1 / (1 + jnp.sqrt(right[0] / left[0]))
     u_mean = share * u_left + (1 - share) * u_right
     spread = share * (1 - share) * (u_right - u_left) ** 2 / 2
     c_mean = jnp.sqrt(share * c_left**2 + (1 - share) * c_right**2 + spread)
     slow = jnp.minimum(u_left - c_left, u_mean - c_mean)
     fast = jnp.maximum(u_right + c_right, u_mean + c_mean)
-    mass_left, mass_right = faces.left[0] * (slow - u_left), faces.right[0] * (fast - u_right)
-    contact = (p_right - p_left + mass_left * u_left - mass_right * u_right) / (
+    mass_left, mass_right = left[0] * (slow - u_left), right[0] * (fast - u_right)
+    contact = (right[-1] - left[-1] + mass_left * u_left - mass_right * u_right) / (
         mass_left - mass_right
     )
 
     def upstream(left: Array, right: Array) -> Array:
         return jnp.where(contact >= 0, left, right)
 
-    w, wave, u = upstream(faces.left, faces.right), upstream(slow, fast), upstream(u_left, u_right)
-    mass, p = upstream(mass_left, mass_right), upstream(p_left, p_right)
-    per_mass = [jnp.ones_like(u), *(m / w[0] for m in w[1:-1])]
-    per_mass[1 + axis] = contact
-    per_mass.append(w[-1] / w[0] + (contact - u) * (contact + p / mass))
-    star = jnp.stack(per_mass) * (mass / (wave - contact))
-    crossing = upstream(jnp.minimum(slow, 0), jnp.maximum(fast, 0))
-    return equation.flux(w, mu, axis) + crossing * (star - w)
+    density, *velocities, p = map(upstream, left, right)
+    wave, u = upstream(slow, fast), velocities[axis]
+    # The jump across the upstream wave, if that passes the face, acts as this further velocity.
+    extra = upstream(jnp.minimum(slow, 0), jnp.maximum(fast, 0)) * (contact - u) / (wave - contact)
+    momenta = [density * v * (u + extra) for v in velocities]
+    momenta[axis] = density * (u * u + extra * wave) + p
+    enthalpy = (
+        p * (equation.gamma / (equation.gamma - 1)) + density * sum(v * v for v in velocities) / 2
+    )
+    energy = enthalpy * (u + extra) + extra * density * (wave - u) * contact
+    return jnp.stack([density * (u + extra), *momenta, energy])
 
 
 FLUXES: dict[str, Callable[[Any, Faces, Array, int], Array]] = {

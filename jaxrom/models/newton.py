@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxrom.core.arrays import epsilon, tiny
+from jaxrom.core.arrays import dot, epsilon, tiny
 from jaxrom.core.implicit import Operator, implicit_root
-from jaxrom.core.loops import settled, varying_as, while_loop
+from jaxrom.core.loops import fori_loop, settled, varying_as, while_loop
 from jaxrom.core.status import Status, first_failure, flag
 from jaxrom.models.linear_solvers import solve_banded, solve_krylov, solve_krylov_tangent
 
 _LARGEST_CHANGE = 0.3  # Of a field's magnitude, in one pseudo-time step.
 _SETTLED = 0.05  # The change below which the viscosity is halved.
+_SWEEPS = 4  # Of Jacobi's iteration, between two looks at the residual.
+_LEAST_GAIN = 8  # By those. Slower than this, Newton's method is the cheaper.
 
 
 def _field_sizes(w: Array) -> Array:
@@ -28,6 +30,28 @@ def _laplacian(w: Array) -> Array:
     return total
 
 
+def _relaxed(residual: Operator, start: Array, diagonal: Array) -> tuple[Array, Array]:
+    """Jacobi's iteration for as long as it converges fast, and its misfit: infinite if that rose.
+
+    Up to a CFL number of about 2 that solves a time step, with no Jacobian and no inner products.
+    """
+    inverse = 1 / diagonal
+    scales = jnp.broadcast_to(1 / (start.size * _field_sizes(start)), start.shape).ravel()
+
+    def sweep(w: Array) -> tuple[Array, Array]:
+        r = residual(w)
+        misfit = dot(jnp.abs(r).ravel(), scales)
+        return jax.lax.stop_gradient((w - inverse * r, misfit))
+
+    def sweeps(carry: tuple) -> tuple:
+        w, after = sweep(fori_loop(_SWEEPS - 1, lambda _, w: sweep(w)[0], carry[0]))
+        return w, after, (_LEAST_GAIN * after < carry[1]) & (after > epsilon(w) ** 0.75)
+
+    w, first = sweep(start)
+    w, last, _ = while_loop(lambda carry: carry[2], sweeps, (w, first, jnp.asarray(True)))
+    return w, jnp.where(last <= jnp.maximum(first, epsilon(w) ** 0.75), last, jnp.inf)
+
+
 def newton(
     residual: Operator,
     start: Array,
@@ -35,6 +59,7 @@ def newton(
     reach: int | None,
     rate: Callable[[Array], Array] | None = None,
     smear: bool = False,
+    diagonal: Array | None = None,
 ) -> tuple[Array, Int[Array, ""]]:
     """Solve residual(w) = 0, with pseudo-time damping when the full step fails.
 
@@ -47,6 +72,7 @@ def newton(
             then starts as time marching.
         smear: start with artificial viscosity along the axes, and let it fade. A sharp shock
             moves about a cell per iteration; a smeared one crosses the grid in a few.
+        diagonal: for a time step, an estimate of the Jacobian's, to precondition with.
     """
     eps, steady = epsilon(start), rate is not None
     start = settled(jax.lax.stop_gradient(start), residual)
@@ -68,7 +94,10 @@ def newton(
             return product(varying_as(v, w)) + damping * inverse_step * v
 
         if reach is None:
-            step = -solve_krylov(damped, r, max(1e-4, eps**0.5), steady)
+            scale = 1 / (inverse_step if diagonal is None else diagonal)
+            step = -scale * solve_krylov(
+                lambda v: damped(scale * v), r, max(1e-4, eps**0.5), steady
+            )
         else:
             step = -solve_banded(damped, r, reach)
         change = jnp.max(jnp.abs(step) / _field_sizes(jnp.abs(w) + jnp.abs(w + step)))
@@ -92,10 +121,19 @@ def newton(
 
     damping = jnp.asarray(0.01 if steady else 0, start.dtype)
     viscosity = jnp.asarray(max(start.shape[1:]) / 50 if smear else 0, start.dtype)
+    guess, code = start, jnp.int32(Status.NOT_CONVERGED.value)
+    if diagonal is not None:
+        diagonal = jax.lax.stop_gradient(diagonal)
+        guess, left = _relaxed(residual, start, diagonal)
+        sound = physical(guess) & jnp.isfinite(left)
+        guess, code = (
+            jnp.where(sound, guess, start),
+            jnp.where(sound & (left <= eps**0.75), 0, code),
+        )
     found, *_, status = while_loop(
         lambda carry: (carry[4] == Status.NOT_CONVERGED.value) & (carry[3] < most),
         body,
-        (start, damping, viscosity, 0, jnp.int32(Status.NOT_CONVERGED.value)),
+        (guess, damping, viscosity, 0, code),
     )
 
     def tangent_solve(operator: Operator, rhs: Array) -> Array:
