@@ -28,3 +28,8 @@ class Rows(eqx.Module):
     projector: Float[Array, "modes values"] | None = None
     stored: bool = eqx.field(static=True, default=False)
     parity: int | None = eqx.field(static=True, default=None)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether all windows have the same cells and weights, as gappy sampling's do."""
+        return self.projector is not None

@@ -1,6 +1,7 @@
 """The paper's fit: minimise the scheme's own residual, one window of steps after another."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import dot, epsilon
+from jaxrom.core.linalg import orthonormalise
 from jaxrom.core.loops import scan
 from jaxrom.core.memory import require_memory
-from jaxrom.core.status import first_failure
+from jaxrom.core.status import Status, first_failure, flag
 from jaxrom.minimisers.least_squares import Galerkin
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import Fit, minimize_checked
@@ -86,10 +88,9 @@ class ResidualFit(AbstractFit):
             weights = (steps <= last).astype(start.dtype)[:, None]
             steps, cells = jnp.minimum(steps, last), None
         else:
-            steps, weights = rows.steps[index], rows.weights[index]
-            cells = jax.vmap(lambda n, at: trial.placed(rows, start, n, at))(
-                steps, rows.cells[index]
-            )
+            own = 0 if rows.fixed else index  # So that XLA reads a fixed basis once.
+            steps, weights = rows.steps[index], rows.weights[own]
+            cells = jax.vmap(lambda n, at: trial.placed(rows, start, n, at))(steps, rows.cells[own])
 
         def stacked(term: Callable) -> Array:
             vector = self._weighted(jax.vmap(term)(steps, cells), weights)
@@ -99,6 +100,27 @@ class ResidualFit(AbstractFit):
             lambda q: stacked(lambda n, at: trial.step(q, q if before is None else before, n, at)),
             lambda q: stacked(lambda n, at: trial.values(q, trial.after(n), at)),
         )
+
+    def _has_one_factorisation(self, trial: Trial) -> bool:
+        """Whether every step is a least-squares problem with the same matrix."""
+        plain = self.method.quadratic and self.constraint == "span" and not self.ridge
+        fixed = trial.space.fixed and (self.rows is None or self.rows.fixed)
+        return plain and fixed and trial.model.explicit and self.window == 1
+
+    def _projecting(
+        self, trial: Trial, start: Array
+    ) -> Callable[[Array, Any], tuple[Array, Array]]:
+        """The step for such a fit. Its matrix is the basis, so Galerkin's answer is the same."""
+        slopes = jax.jacfwd(self._steps(trial, self.rows, 0, start, start)[0])(start)
+        basis, transform = orthonormalise(slopes.reshape(-1, start.size).T)
+        inverse = dot(transform.T, basis)
+
+        def step(before: Array, index: Any) -> tuple[Array, Array]:
+            residual = self._steps(trial, self.rows, index, before, before)[0](before)
+            q = before - dot(inverse, residual).reshape(before.shape)
+            return q, flag(~jnp.all(jnp.isfinite(q)), Status.NON_FINITE)
+
+        return step
 
     def coefficients(
         self, trial: Trial, start: Array
@@ -113,25 +135,29 @@ class ResidualFit(AbstractFit):
             fit = self._fit(trial, *self._steps(trial, rows, 0, start, None), start, False)
             return fit.value[None], fit.status
 
-        def one_step(before: Array, index: Any) -> Fit:
+        def one_step(before: Array, index: Any) -> tuple[Array, Array]:
             linear = trial.space.linear and model.explicit
-            return self._fit(
-                trial, *self._steps(trial, rows, index, before, before), before, linear
-            )
+            fit = self._fit(trial, *self._steps(trial, rows, index, before, before), before, linear)
+            return fit.value, fit.status
 
-        def many_steps(before: Array | None, index: Any) -> Fit:
+        def many_steps(before: Array | None, index: Any) -> tuple[Array, Array]:
             joint = self._joint(trial, rows, index, start, before)
             steps = self._steps(trial, rows, index, start, None)
-            return self._fit(trial, *map(_joined, joint, steps), start, False)  # type: ignore[call-arg, arg-type]
+            fit = self._fit(trial, *map(_joined, joint, steps), start, False)  # type: ignore[call-arg, arg-type]
+            return fit.value, fit.status
 
         if self.window > 1 and count == 1:
-            fit = many_steps(None, 0)
-            return jnp.stack([fit.value] * 2), fit.status
+            q, status = many_steps(None, 0)
+            return jnp.stack([q] * 2), status
+        advance: Callable = one_step if self.window == 1 else many_steps
+        if self._has_one_factorisation(trial):
+            advance = self._projecting(trial, start)
 
-        @jax.checkpoint  # Reverse mode keeps only the coefficients, not cells x steps.
+        # Reverse mode keeps only the coefficients, not cells x steps.
+        @functools.partial(jax.checkpoint, prevent_cse=False)
         def march(carry: tuple, index: Array) -> tuple[tuple, Array]:
-            fit = (one_step if self.window == 1 else many_steps)(carry[0], index)
-            return (fit.value, first_failure(carry[1], fit.status)), fit.value
+            q, status = advance(carry[0], index)
+            return (q, first_failure(carry[1], status)), q
 
         first = (start, jnp.int32(0))
         if self.window == 1:

@@ -1,6 +1,6 @@
 """Proper orthogonal decomposition: the baseline that rings at shocks."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -14,6 +14,7 @@ from jaxrom.spaces.space import AbstractSpace, combine
 from jaxrom.spaces.weights import Weights
 
 _MOST_SNAPSHOTS = 1500
+_PICKING_COST = 5  # Of a mode's value, over that of multiplying by it.
 
 
 class Pod(AbstractSpace):
@@ -31,6 +32,7 @@ class Pod(AbstractSpace):
     scales: Float[Array, " fields"]
     first_coefficients: Float[Array, "members rank"]
     last_step: int = eqx.field(static=True)
+    fixed: ClassVar[bool] = True
 
     def __init__(
         self, dictionary: Dictionary, *, rank: int | None = None, energy: float | None = None
@@ -71,4 +73,8 @@ class Pod(AbstractSpace):
         self, q: Array, step: Any, cells: Array | None = None, stored: bool = False
     ) -> Array:
         flat = self.modes.reshape(*self.modes.shape[:2], -1)
-        return combine(q, self.modes if cells is None else take(flat, cells))
+        if cells is None:
+            return combine(q, self.modes)
+        if _PICKING_COST * cells.size >= flat.shape[-1]:
+            return take(combine(q, flat), cells)
+        return combine(q, take(flat, cells))

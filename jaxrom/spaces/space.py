@@ -40,6 +40,7 @@ class AbstractSpace(eqx.Module):
         def last_step(self) -> int: ...
 
     linear: ClassVar[bool] = True
+    fixed: ClassVar[bool] = False  # Whether it is the same at every step.
 
     @abc.abstractmethod
     def decode(
