@@ -88,8 +88,14 @@ def gradients(table, names):
         figure, ((axes,),) = panels(1, 1)
         for against, (ours, true) in pairs.items():
             miss, size = (np.linalg.norm(x * box, axis=1) for x in (ours - true, true))
+            typical = np.sqrt(np.mean(size**2))  # Where a slope crosses zero, `size` is no measure.
             table.add(
-                case=name, against=against, median=np.median(miss / size), worst=max(miss / size)
+                case=name,
+                against=against,
+                median=np.median(miss / size),
+                worst=max(miss / size),
+                median_of_rms=np.median(miss) / typical,
+                worst_of_rms=max(miss) / typical,
             )
             axes.plot(points[:, 0], ours[:, 0], ".", points[:, 0], true[:, 0], "k+")
         axes.set(xlabel=model.parameters.names[0], title="slopes; crosses are the reference")
