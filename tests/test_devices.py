@@ -73,9 +73,10 @@ def test_a_killed_sweep_resumes(tmp_path):
     assert len(list(tmp_path.glob("*.npz"))) == 150
 
 
-def assert_fit_for_a_gpu(rom):
+def assert_fit_for_a_gpu(rom, loops=True):
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda mu: rom.solve(mu).state.sum())))
     text = jax.export.export(both, platforms=["cuda"])(jnp.ones(4, rom.dtype)).mlir_module()
+    assert loops or "stablehlo.while" not in text
     assert not re.findall(r"custom_call @\w+|infeed|outfeed|stablehlo\.(?:send|recv)", text)
     assert all("HIGHEST" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
     assert "f64" not in re.sub(r"loc\(.*", "", text).replace("tensor<f64>", "")
@@ -96,7 +97,7 @@ def test_lowers_for_cuda(method, formulation, burgers, burgers_dictionary):
 
 def test_trained_rom_in_float32(trained):
     single = trained.astype(jnp.float32)
-    assert_fit_for_a_gpu(single)
+    assert_fit_for_a_gpu(single, loops=False)
     state = single.solve(0.63).state
     assert state.dtype == jnp.float32
     assert_near(state, trained.solve(0.63).state, 1e-4)

@@ -54,11 +54,14 @@ def test_the_estimate_sees_an_error_that_every_fold_misses():
 
 @pytest.mark.quick
 def test_calibration_finds_each_scale_that_the_folds_show_and_no_other():
-    terms = 1e-3 * np.random.default_rng(0).lognormal(0, 2, (2, 30))
-    nothing = np.zeros(30)
-    assert likeliest_scales([0.1, 7] @ terms, terms, nothing) == pytest.approx([0.1, 7], rel=0.2)
+    terms = 1e-3 * np.random.default_rng(0).lognormal(0, 3, (2, 40))
+
+    def found(a, b):
+        return likeliest_scales(np.hypot(a * terms[0], b * terms[1]), terms, np.zeros(40))
+
+    assert found(0.2, 3) == pytest.approx([0.2, 3], rel=0.2)
     terms[0] *= 1e-14  # A defect that is round-off in every fold.
-    assert likeliest_scales([0.1, 7] @ terms, terms, nothing) == pytest.approx([1, 7], rel=0.2)
+    assert 0.5 < found(0.2, 3)[0] < 1.5 and found(0.2, 3)[1] == pytest.approx(3, rel=0.2)
 
 
 def test_a_sweep_meets_its_tolerance(dam, tmp_path):

@@ -8,7 +8,10 @@ import pytest
 
 import jaxrom
 from jaxrom import problems
+from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
+from jaxrom.rom.report import Report
+from jaxrom.spaces.collect import collect
 from tests.helpers import assert_near, finish, start_python
 
 SHARDED = """
@@ -64,6 +67,30 @@ def test_sweeps_of_any_length_share_one_program():
     for count, scale in ((1, 2.0), (100, 3.0), (1000, 4.0)):
         points = np.arange(count, dtype=float)[:, None]
         assert np.array_equal(map_points(double, jnp.asarray(scale), points, 64), scale * points)
+
+
+def test_roms_that_differ_in_their_reports_share_their_programs():
+    model = problems.advection(16)
+    rom = jaxrom.interpolate(model, [0.3, 0.5])
+    chex.clear_trace_counter()
+
+    @chex.assert_max_traces(n=2)  # For `solve`, and for its batch.
+    def start(self, weights):
+        return weights
+
+    counted = type("Counted", (jaxrom.Dictionary,), {"start": start})
+    rom = replace(rom, space=counted(rom.space.snapshots, rom.members, rom.space.steps))
+    for seconds in range(4):
+        timed = replace(rom, report=Report("", training_seconds=seconds))
+        assert_near(jaxrom.sweep(timed, [0.4]).outputs[0], timed.solve(0.4).state, 1e-14)
+
+
+def test_members_are_solved_as_one_batch_off_the_cpu(monkeypatch):
+    model, points = problems.burgers(24), np.linspace(0, 1, 5)[:, None]
+    one_by_one, calls = collect(model, points, [3, 24]), []
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert_near(collect(model, points, [3, 24], seconds=calls), one_by_one, 1e-14)
+    assert len(calls) == 1
 
 
 def _wide(_, point):

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
@@ -18,6 +17,7 @@ from tqdm import tqdm
 
 from jaxrom.core.checkpoints import Checkpoints
 from jaxrom.core.memory import device_memory, require_memory
+from jaxrom.core.modules import Skeleton, taken_apart
 
 _FREE_PADDING = 128  # Padding a sweep to this many points costs less than a second program.
 
@@ -34,11 +34,11 @@ def _mesh() -> Mesh:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _run_chunk(function: Callable, static: tuple, mesh: Mesh | None, arrays: list, x: Any) -> Any:
+def _run_chunk(
+    function: Callable, static: Skeleton, mesh: Mesh | None, arrays: list, x: Any
+) -> Any:
     def batch(arrays: list, points: Any) -> Any:
-        others, structure = static
-        leaves = [other if a is None else a for a, other in zip(arrays, others, strict=True)]
-        shared = jax.tree.unflatten(structure, leaves)
+        shared = static.filled(arrays)
         if len(points) == 1:  # Large solves are faster without a batch axis.
             return jax.tree.map(lambda y: y[None], function(shared, points[0]))
         return jax.vmap(lambda point: function(shared, point))(points)
@@ -62,7 +62,8 @@ class _Program(NamedTuple):
     store: Checkpoints | None
 
 
-def _power_below(count: float) -> int:
+def power_below(count: float) -> int:
+    """The largest power of two up to `count`, and at least 1."""
     return 2 ** (max(int(count), 1).bit_length() - 1)
 
 
@@ -73,16 +74,15 @@ def _prepare(
     chunk: int,
     checkpoint: str | os.PathLike | None,
     together: bool,
+    free: int,
 ) -> _Program:
     """Compile for `chunk` points per device, or for as many as there are, or as memory holds."""
-    leaves, structure = jax.tree.flatten(shared)
-    arrays = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
-    static = (tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves), structure)
+    static, arrays = taken_apart(shared)
     devices = jax.local_device_count()
     mesh = _mesh() if devices > 1 else None
     if mesh is not None:
         arrays = jax.device_put(arrays, NamedSharding(mesh, PartitionSpec()))
-    chunk = min(chunk, max(_power_below(2 * -(-len(points) // devices) - 1), _FREE_PADDING))
+    chunk = min(chunk, max(power_below(2 * -(-len(points) // devices) - 1), free))
     while True:
         example = np.zeros((chunk * devices, *points.shape[1:]), points.dtype)
         lowered = _run_chunk.lower(function, static, mesh, arrays, example)
@@ -93,7 +93,7 @@ def _prepare(
             room = float(np.min(multihost_utils.process_allgather(np.float32(room))))
         if room >= 1 or chunk == 1:
             break
-        chunk = _power_below(chunk * room)
+        chunk = power_below(chunk * room)
     store = None if checkpoint is None else Checkpoints(checkpoint, lowered.as_text(), arrays)
     return _Program(functools.partial(compiled, arrays), len(example), lowered.out_info, store)
 
@@ -149,6 +149,7 @@ def map_points(
     checkpoint: str | os.PathLike | None = None,
     seconds: list[float] | None = None,
     alone: bool = False,
+    free: int = _FREE_PADDING,
 ) -> Any:
     """`function(shared, point)` for every point, stacked as NumPy arrays on every process.
 
@@ -161,11 +162,14 @@ def map_points(
         what: the progress bar's label.
         progress: whether to show it.
         checkpoint: a folder that keeps finished chunks, for a later call to resume from.
-        seconds: a list to which the time of each chunk that is computed is appended.
+        seconds: a list to which the time per point of each chunk that is computed is appended.
         alone: this process works through all the points, and does not talk to the others.
+        free: the chunk to which fewer points may be padded.
     """
     points, processes = np.asarray(points), 1 if alone else jax.process_count()
-    run, size, shapes, store = _prepare(function, shared, points, chunk, checkpoint, processes > 1)
+    run, size, shapes, store = _prepare(
+        function, shared, points, chunk, checkpoint, processes > 1, free
+    )
 
     def padded(batch: np.ndarray) -> np.ndarray:
         return batch[np.minimum(np.arange(size), len(batch) - 1)]
@@ -185,7 +189,7 @@ def map_points(
             began = time.perf_counter()
             found = [np.asarray(y)[: len(batch)] for y in jax.tree.leaves(run(padded(batch)))]
             if seconds is not None:
-                seconds.append(time.perf_counter() - began)
+                seconds.append((time.perf_counter() - began) / size)
             if store is not None:
                 store.save(batch, found)
         for result, part in zip(results, found, strict=True):

@@ -56,34 +56,13 @@ class Parameters(eqx.Module):
         """The number of parameters."""
         return len(self.names)
 
-    def _array(self, values: Any) -> Array:
-        if isinstance(values, Mapping):
-            if set(values) != set(self.names):
-                raise ValueError(f"Give the parameters {self.names}; got {tuple(values)}.")
-            return jnp.stack([self._array(values[name]) for name in self.names], axis=-1)
-        try:
-            if is_concrete(values) and not isinstance(values, jax.Array):
-                values = np.asarray(values, float)  # Long lists convert far faster in NumPy.
-            return jnp.asarray(values, self.lower.dtype)
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"Parameter values must be numbers, {self.size} per point for {self.names}; "
-                f"got {values!r:.80}."
-            ) from None
-
     def vector(self, mu: Any) -> Float[Array, " d"]:
         """One point as a vector, from a scalar, a sequence or a dict by name."""
-        mu = self._array(mu)
-        if mu.shape not in ((self.size,), ()) or mu.size != self.size:
-            raise ValueError(
-                f"Expected {self.size} value(s), for {self.names}; got shape {mu.shape}. "
-                "For a batch use jaxrom.sweep or jax.vmap."
-            )
-        return mu.reshape(self.size)
+        return jnp.asarray(as_vector(self, mu))
 
     def table(self, mus: Any) -> Float[Array, "n d"]:
         """Several points as a matrix with one row each."""
-        mus = self._array(mus)
+        mus = _numbers(self, mus)
         if mus.ndim == 0:
             raise ValueError(
                 "Give a list of parameter points. For n of them, use model.parameters.lattice(n) "
@@ -98,7 +77,7 @@ class Parameters(eqx.Module):
                 f"Expected one row per point and {self.size} column(s), for {self.names}; "
                 f"got shape {mus.shape}."
             )
-        return mus
+        return jnp.asarray(mus)
 
     def unit(self, mus: Any, box: Float[Array, "2 d"] | None = None) -> Any:
         """Points scaled so that the box, or another, is [0, 1] in each direction."""
@@ -135,3 +114,32 @@ class Parameters(eqx.Module):
         size = require_count("count", count) * self.size
         require_memory(24.0 * size, "This sample", "Use fewer points")
         return self._points(qmc.Halton(self.size, seed=seed).random(count))
+
+
+def _numbers(box: Parameters, values: Any) -> Any:
+    """Values as an array. Those that are not JAX's stay in NumPy, which is far faster."""
+    names, dtype = box.names, box.lower.dtype
+    if isinstance(values, Mapping):
+        if set(values) != set(names):
+            raise ValueError(f"Give the parameters {names}; got {tuple(values)}.")
+        return jnp.stack([_numbers(box, values[name]) for name in names], axis=-1)
+    try:
+        if isinstance(values, jax.Array) or not is_concrete(values):
+            return jnp.asarray(values, dtype)
+        return np.asarray(values, float).astype(dtype)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"Parameter values must be numbers, {len(names)} per point for {names}; "
+            f"got {values!r:.80}."
+        ) from None
+
+
+def as_vector(box: Parameters, mu: Any) -> Any:
+    """`box.vector(mu)`, in NumPy if it can be."""
+    mu, size = _numbers(box, mu), len(box.names)
+    if mu.shape not in ((size,), ()) or mu.size != size:
+        raise ValueError(
+            f"Expected {size} value(s), for {box.names}; got shape {mu.shape}. "
+            "For a batch use jaxrom.sweep or jax.vmap."
+        )
+    return mu.reshape(size)

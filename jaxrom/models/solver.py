@@ -1,9 +1,12 @@
 """`solve`, as both full and reduced models answer it."""
 
 import abc
-from typing import TYPE_CHECKING, Any
+import functools
+from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakKeyDictionary
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -12,9 +15,10 @@ from jaxrom.core.arrays import is_concrete
 from jaxrom.core.checks import require_choice
 from jaxrom.core.contexts import numpy_promotion, without_explicit_axes
 from jaxrom.core.memory import require_memory
+from jaxrom.core.modules import Skeleton, light_method, taken_apart
 from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
 from jaxrom.models.grid import Grid
-from jaxrom.models.parameters import Parameters
+from jaxrom.models.parameters import Parameters, as_vector
 
 
 class Solution(HasStatus):
@@ -139,6 +143,7 @@ class AbstractSolver(eqx.Module):
             )
         return jnp.asarray(np.ravel_multi_index(index.T, self.shape, mode="wrap"), jnp.int32)
 
+    @light_method
     @numpy_promotion()
     def solve(self, mu: Any, *, times: Any = None, probes: Any = None) -> Solution:
         """Solve at one parameter. Works under `jit`, `vmap` and `grad`.
@@ -151,12 +156,25 @@ class AbstractSolver(eqx.Module):
         """
         times = None if times is None else self._checked_times(times)
         cells = None if probes is None else self._checked_probes(probes)
-        mu = self.parameters.vector(mu)
-        return without_explicit_axes(_solve, mu, self, mu, times, cells)
+        mu = as_vector(self.parameters, mu)
+        if self not in _TAKEN_APART:
+            _TAKEN_APART[self] = taken_apart(self._bare())
+        return without_explicit_axes(_solve, mu, *_TAKEN_APART[self], mu, times, cells)
+
+    def _bare(self) -> Self:
+        """The solver without what no program reads, so that like solvers share their programs."""
+        return self
 
 
-@eqx.filter_jit
-def _solve(solver: AbstractSolver, mu: Array, times: Array | None, cells: Array | None) -> Solution:
+# Taking a ROM apart costs more than its query.
+_TAKEN_APART: WeakKeyDictionary[AbstractSolver, tuple[Skeleton, list]] = WeakKeyDictionary()
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(
+    skeleton: Skeleton, arrays: list, mu: Array, times: Array | None, cells: Array | None
+) -> Solution:
+    solver = skeleton.filled(arrays)
     steps = None if times is None else solver.step_of(times)
     found = solver._run(mu, steps, cells)
     status = first_failure(

@@ -50,11 +50,12 @@ class ControlVolumes(eqx.Module):
         if not model.steady:
             initial = balance.totals(functools.partial(model.initial_state, mu), self.most_cells)
         stages = jnp.stack([slabs.stages[:-1], slabs.stages[1:]], axis=1)
-        members = slabs.paths.transpose(1, 3, 0, 2, 4)
+        members = slabs.paths.reshape(*slabs.paths.shape[:2], -1)
 
         def defect(q: Array) -> Array:
             times = stages / slabs.rate(q)
-            blend = dot(q, members.reshape(len(q), -1)).reshape(members.shape[1:])
+            blend = dot(jnp.tile(q, (len(members), 1, 1)), members)
+            blend = blend.reshape(-1, *slabs.paths.shape[2:]).transpose(2, 0, 1, 3)
             knots, w = slabs.placed(blend, times)
             if initial is None:
                 return balance.steady(knots[0, 1], w[:, 0, 1])

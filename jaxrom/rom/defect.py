@@ -3,7 +3,9 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
+from scipy.ndimage import gaussian_filter1d
 
 from jaxrom.core.arrays import dot, largest, magnitude
 from jaxrom.core.programs import quick_jit
@@ -20,7 +22,9 @@ from jaxrom.spaces.space import AbstractSpace
 # Shares that were set on generated problems. Waves carry one field's defect into the others, and
 # defects that cancel in one volume at different times may not have met.
 _FROM_OTHER_FIELDS, _FROM_CANCELLED = 0.5, 0.25
-_SURVIVING = 0.5  # Of the initial mismatch.
+_SURVIVING = 0.6  # Of the initial mismatch.
+# In volumes. Unevenly placed knots only move mass between neighbours, and a blur cancels that.
+_BLUR = 2
 
 
 def _totals(slabs: Slabs, paths: Array) -> Float[Array, "*batch fields"]:
@@ -84,6 +88,8 @@ class ConservationDefect(AbstractIndicator):
         volumes, scales = self.volumes, self.volumes.scales_near(q)[None]
         rows = volumes.defect(model, mu)(q)
         rows = jnp.where(jnp.isfinite(rows), rows, scales.T[..., None])  # As wrong as can be.
+        blur = gaussian_filter1d(np.eye(rows.shape[-1]), _BLUR)
+        rows = dot(rows, jnp.asarray(blur, rows.dtype))
         counted = jax.vmap(volumes.counted, (None, 0))(q, times)
         net = jnp.sum(magnitude(jnp.sum(counted[:, None, :, None] * rows[None], axis=2)), axis=2)
         each = jnp.sum(magnitude(rows), axis=2).T

@@ -10,15 +10,15 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrom.core.arrays import dot, epsilon, largest, magnitude, safe_sqrt
 from jaxrom.rom.indicator import Reading
-from jaxrom.spaces.clocks import bracket
+from jaxrom.spaces.clocks import bracket, hats_at
 from jaxrom.spaces.weights import Weights
 
 # The noise of resampling sets in once the waves have moved by this share of a gap between members.
 _NEAR = 1 / 30
 # The estimate over the likeliest error. On generated problems, errors scatter about that by a
-# factor of 1.7 (one standard deviation); this is two of them.
-MARGIN = 3.0
-_LOSS_SHARE = 0.8  # Of the members' losses: they are measured where they are largest.
+# factor of 1.7 (one standard deviation); this is a little over two of them.
+MARGIN = 3.5
+_KNOWN_SHARE = 0.8  # Of that margin, for errors that are measured and not inferred.
 
 
 class AbstractEstimator(eqx.Module):
@@ -128,9 +128,10 @@ class SlabLosses(eqx.Module):
 
 
 class CalibratedEstimate(AbstractEstimator):
-    """factor * signal + floor + loss + slope * unexplored distance, for each field.
+    """factor * signal, a floor, a loss, and slope * unexplored distance, for each field.
 
-    The signal is the answer's conservation defect or, without one, its remoteness.
+    The signal is the answer's conservation defect, and the first three then add as independent
+    errors do. Without a defect it is the answer's remoteness, and they simply add.
 
     Attributes:
         instants: the shares of the run at which the tables below are given.
@@ -156,8 +157,7 @@ class CalibratedEstimate(AbstractEstimator):
     ) -> Array:
         distances, shares = self.support.distances(mu), self.support.weights(mu) ** 2
         shares /= jnp.sum(shares)
-        unit = jnp.eye(len(self.instants), dtype=times.dtype)
-        hats = jax.vmap(lambda row: jnp.interp(times, self.instants, row), out_axes=1)(unit)
+        hats = jax.vmap(hats_at, (None, 0))(self.instants, times)
 
         def local(table: Array) -> Array:
             return dot(shares, dot(hats[None], table).reshape(len(shares), -1)).reshape(
@@ -167,16 +167,16 @@ class CalibratedEstimate(AbstractEstimator):
         floors, losses = local(self.floors), local(self.losses)
         if self.slab_losses is not None:
             losses = jnp.maximum(losses, self.slab_losses(shares, rate * times))
-        if self.sizes is None:
-            signal = _remoteness(distances)
-        else:
-            assert reading and reading.suspected is not None and reading.evident is not None
-            sizes, gain = local(self.sizes), noise_gain(q)
-            signal, floors = reading.suspected / sizes, gain * floors
-            losses = MARGIN * (_LOSS_SHARE * gain * losses + reading.evident / sizes)
         # At the final time a member is returned as it was stored.
         nearest = jnp.where(times < 1, self.support.gap, -largest(-distances))[:, None]
         floors *= jnp.minimum(nearest / (_NEAR * self.support.gap), 1)
-        floors += jnp.where(nearest > 4 * epsilon(mu), losses, 0)
-        unexplored = dot(hats, self.slopes) * self.support.unexplored(mu)
-        return dot(hats, self.factors) * signal + floors + unexplored
+        factors, off_member = dot(hats, self.factors), nearest > 4 * epsilon(mu)
+        if self.sizes is None:
+            found = factors * _remoteness(distances) + floors + jnp.where(off_member, losses, 0)
+        else:
+            assert reading and reading.suspected is not None and reading.evident is not None
+            sizes = local(self.sizes)
+            known = jnp.where(off_member, losses + reading.evident / sizes, 0)
+            squares = (factors * reading.suspected / sizes) ** 2 + (noise_gain(q) * floors) ** 2
+            found = safe_sqrt(squares + (_KNOWN_SHARE * MARGIN * known) ** 2)
+        return found + dot(hats, self.slopes) * self.support.unexplored(mu)

@@ -4,7 +4,7 @@ import functools
 import math
 import os
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
@@ -16,6 +16,7 @@ from jaxrom.core.arrays import cast, epsilon, largest
 from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.modules import replace
 from jaxrom.core.status import Status, first_failure, flag, spoil
 from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
@@ -152,6 +153,9 @@ class Rom(AbstractSolver):
 
     def _covers(self, times: Any) -> Any:
         return self.model._covers(times)
+
+    def _bare(self) -> Self:
+        return replace(self, report=None)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the ROM to one file, atomically. `jaxrom.load` reads it."""

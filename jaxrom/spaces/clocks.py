@@ -13,6 +13,12 @@ def bracket(rising: Float[Array, " n"], x: Array) -> tuple[Array, Array]:
     return index, (x - rising[index]) / (rising[index + 1] - rising[index])
 
 
+def hats_at(rising: Float[Array, " n"], x: Array) -> Float[Array, " n"]:
+    """The weights of `jnp.interp`, without the loop that it searches with."""
+    passed = jnp.clip((x - rising[:-1]) / jnp.diff(rising), 0, 1)
+    return -jnp.diff(passed, prepend=1, append=0)
+
+
 class Clocks(eqx.Module):
     """At the time t, as a share of the run, a solution is at the stage rate * t.
 

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -13,6 +14,7 @@ from jaxrom.core.status import Status
 from jaxrom.models.solver import AbstractSolver
 
 _MOST_VALUES = 2**31
+_MOST_AT_ONCE = 64
 
 
 def _states(shared: tuple[AbstractSolver, Array | None], mu: Array) -> tuple[Array, Array]:
@@ -51,6 +53,11 @@ def require_room(model: AbstractSolver, members: int, instants: int) -> None:
     require_memory(_bytes(model, values), what, remedy)
 
 
+def solves_at_once() -> int:
+    """A CPU's cores take one member each. A GPU takes as many as its memory holds."""
+    return 1 if jax.default_backend() == "cpu" else _MOST_AT_ONCE
+
+
 def collect(
     model: AbstractSolver,
     points: Float[Array | np.ndarray, "members d"],
@@ -69,11 +76,12 @@ def collect(
         _states,
         (model, times),
         points,
-        1,
+        solves_at_once(),
         what="full solves",
         progress=progress,
         checkpoint=checkpoint,
         seconds=seconds,
+        free=1,
     )
     if status.any():
         failed = np.flatnonzero(status)[0]

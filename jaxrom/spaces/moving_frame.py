@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, epsilon, take
 from jaxrom.spaces.aligned import AlignedDictionary
-from jaxrom.spaces.clocks import Clocks, bracket
+from jaxrom.spaces.clocks import Clocks, bracket, hats_at
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.remap import Polyline, averages, averages_at
 from jaxrom.spaces.variables import Variables
@@ -93,7 +93,7 @@ class MovingFrame(AlignedDictionary):
 
     def _path(self, q: Array, step: Any) -> Polyline:
         steps = jnp.asarray(self.dictionary.steps, self.times.dtype)
-        return self.slabs.at(q, jnp.interp(jnp.asarray(step, steps.dtype), steps, self.times))
+        return self.slabs.at(q, dot(hats_at(steps, jnp.asarray(step, steps.dtype)), self.times))
 
     def decode(
         self, q: Array, step: Any, cells: Array | None = None, stored: bool = False

@@ -19,7 +19,7 @@ from jaxrom.core.sums import BLOCK, summed_twice
 _NARROWEST = 0.25
 _MARGIN = 2  # Cells beyond an open end that a ramp may reach.
 # By power of a corner's place in its cell: the spline in three cells, at a ramp's start and end.
-_SPLINE = np.multiply.outer([[0.5, 0.5, 0], [-1, 1, 0], [0.5, -1, 0.5]], [[1], [-1]])
+_SPLINE = np.multiply.outer(np.array([[1, 1, 0], [-2, 2, 0], [1, -2, 1]]) / 2, [[1], [-1]])
 
 
 class Polyline(NamedTuple):

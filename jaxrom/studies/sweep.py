@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxrom.core.checks import require_count, require_positive
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.parallel import map_points
+from jaxrom.core.parallel import map_points, power_below
 from jaxrom.core.status import HasStatus, Status
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import Tabulated
@@ -52,7 +52,7 @@ def _chunk(solver: AbstractSolver, output: Output) -> int:
         values *= 1 + len(output.times) // 8
     values += solver.fit.room + solver.space.room if isinstance(solver, Rom) else 0
     room = batch_room() // 2 if direct or jax.default_backend() != "cpu" else 2**13
-    return 2 ** min(max(room // values, 1).bit_length() - 1, 12)
+    return power_below(min(room // values, 2**12))
 
 
 def _value(shared: tuple[AbstractSolver, Output], mu: Array) -> tuple:
@@ -96,6 +96,7 @@ def _run(
     **options: Any,
 ) -> Sweep:
     def prepare(solver: AbstractSolver) -> Callable[[np.ndarray], Sweep]:
+        solver = solver._bare()
         prepared = Output(solver, output, times, what is _value_and_derivative)
         size = _chunk(solver, prepared) if chunk is None else require_count("chunk", chunk)
 

@@ -25,9 +25,9 @@ _EXPLORED = 3  # Along a principal direction, this many times the members' exten
 _PLAIN_NOISE = 0.2  # Of the noise of an aligned space, where nothing is resampled.
 
 # With a defect: what to expect before any fold is seen.
-_USUAL_FACTOR = 0.6  # Error over defect.
-_USUAL_NOISE, _LEAST_NOISE = 0.02, 5e-6  # Times the roughness, and without any.
-_DOUBT = 2.0  # The mean distance of their logarithms from these guesses.
+_USUAL_FACTOR = 0.7  # Error over defect.
+_USUAL_NOISE, _LEAST_NOISE = 0.015, 8e-6  # Times the roughness, and without any.
+_DOUBTS = np.array([1.5, 1.0])  # The mean distances of their logarithms from these guesses.
 _SCATTER, _FREEDOM = 0.5, 4  # Of the logarithm of one fold's error, by Student's law.
 _PLAIN_MARGIN = 1.5  # A plain blend doubles its fronts, which coarse volumes partly miss.
 _LOGARITHMS = np.arange(-20, 8, 0.5)
@@ -87,15 +87,16 @@ def _roughness(validation: CrossValidation) -> Table:
 def likeliest_scales(
     errors: Float[np.ndarray, " folds"], terms: Float[np.ndarray, "2 folds"], known: np.ndarray
 ) -> Float[np.ndarray, " 2"]:
-    """The a and b in errors = a * terms[0] + b * terms[1] + known, each expected to be about 1.
+    """The a and b in errors = |(a * terms[0], b * terms[1], known)|, each expected to be about 1.
 
     They are the means of their logarithms' posterior. So folds that say nothing of a term, because
     it is round-off there or the other hides it, leave that term as it was expected.
     """
     logarithms = np.stack(np.meshgrid(_LOGARITHMS, _LOGARITHMS), axis=-1).reshape(-1, 2)
-    misses = np.log(errors + _LEAST) - np.log(np.exp(logarithms) @ terms + known + _LEAST)
+    expected = np.sqrt(np.exp(2 * logarithms) @ terms**2 + known**2)
+    misses = np.log(errors + _LEAST) - np.log(expected + _LEAST)
     surprise = (_FREEDOM + 1) / 2 * np.log1p((misses / _SCATTER) ** 2 / _FREEDOM).sum(axis=1)
-    chances = scipy.special.softmax(-surprise - np.abs(logarithms).sum(axis=1) / _DOUBT)
+    chances = scipy.special.softmax(-surprise - np.abs(logarithms) @ (1 / _DOUBTS))
     return np.exp(chances @ logarithms)
 
 
@@ -112,7 +113,7 @@ def _by_defect(
         usual = np.median(errors / (signals + _LEAST), axis=0)
     noise = _USUAL_NOISE * (_PLAIN_NOISE if plain else 1) * _roughness(validation) + _LEAST_NOISE
     gains = np.nan_to_num(noise_gain(measured.coefficients), nan=1)[:, None, None]
-    terms, known = np.stack([usual * signals, gains * noise[judged]]), gains * losses[judged]
+    terms, known = np.stack([usual * signals, gains * noise[judged]]), losses[judged]
     scales = np.empty((2, *usual.shape))
     for at in np.ndindex(usual.shape):
         scales[:, *at] = likeliest_scales(errors[:, *at], terms[:, :, *at], known[:, *at])

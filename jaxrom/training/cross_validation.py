@@ -114,7 +114,7 @@ def _states(rom: Rom, q: Array | np.ndarray, mus: np.ndarray, steps: np.ndarray)
     return np.asarray(shown(_blind(_interpolating(rom)), q, mus, steps))
 
 
-def coefficients_at(rom: Rom, mus: np.ndarray) -> Array:
+def coefficients_at(rom: Rom, mus: Array | np.ndarray) -> Array:
     """The coefficients that `solve` gives, from programs that candidates can share."""
     fit = rom.fit
     q = _starts(rom if isinstance(fit, ResidualFit | RegressedFit) else _interpolating(rom), mus)

@@ -13,7 +13,7 @@ from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_count, require_type
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.modules import replace
-from jaxrom.core.parallel import map_points, progress_bar
+from jaxrom.core.parallel import map_points, power_below, progress_bar
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
@@ -30,7 +30,7 @@ Score = Callable[[Members, int], tuple[np.ndarray, str | None]]
 
 @dataclasses.dataclass
 class Search:
-    """The greedy loop. Padding keeps every shape fixed, so that nothing compiles twice."""
+    """The greedy loop. Members are padded with repeats, so that few rounds compile anything."""
 
     model: AbstractModel
     steps: list[int]
@@ -40,6 +40,7 @@ class Search:
     progress: bool | None = None
     checkpoint: str | os.PathLike | None = None
     growth: float = 0.0  # A round adds this share of the members, and at least one.
+    least_padded: int | None = None  # It doubles as the members outgrow it; None for the budget.
 
     def _solve(self, points: np.ndarray) -> Members:
         return solve_members(
@@ -63,7 +64,8 @@ class Search:
         history: list[GreedyStep] = []
         with progress_bar(size, "greedy", self.progress) as bar:
             while True:
-                padding = np.where(np.arange(size) < len(points), np.arange(size), 0)
+                padded = min(max(power_below(2 * len(points) - 1), self.least_padded or size), size)
+                padding = np.where(np.arange(padded) < len(points), np.arange(padded), 0)
                 scores, verdict = score(members.select(padding), len(points))
                 scores = np.nan_to_num(scores, nan=np.inf, posinf=np.inf)
                 added = points[len(history) :]

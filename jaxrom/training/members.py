@@ -18,7 +18,7 @@ from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
-from jaxrom.spaces.collect import collect, has_room
+from jaxrom.spaces.collect import collect, has_room, solves_at_once
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import distinct, unit_points
 from jaxrom.training.row_selection import INSTANTS, sampled_steps
@@ -142,13 +142,20 @@ def solve_members(
     else:
         shared = (model, steps.astype(np.int32), int(steps[-1]))
         states, status = map_points(
-            _overtime, shared, points, 1, what="full solves", seconds=timed, **options
+            _overtime,
+            shared,
+            points,
+            solves_at_once(),
+            what="full solves",
+            seconds=timed,
+            free=1,
+            **options,
         )
         states, whole = states.swapaxes(0, 1), status == 0
     if not whole.all():
         short = collect(model, points[~whole], within, **options)
         states[:, ~whole] = short[np.minimum(np.arange(len(steps)), len(within) - 1)]
-    at_once = worker_count() * jax.device_count()
+    at_once = worker_count() * jax.process_count()
     length = max(steps[-1] / max(model.steps, 1), 1)
     seconds = float(np.median(timed) / length / at_once) if timed else None
     return Members(states, points, steps, whole, kept, seconds)

@@ -19,17 +19,15 @@ from jaxrom.rom.rom import Rom
 from jaxrom.training.calibration import readings
 from jaxrom.training.cross_validation import CrossValidation, coefficients_at
 
-# By the number of parameters: up to a few hundred features, which cost less than the remap. With
-# more parameters so few reach only a low degree, which loses what the fit has gained.
-_RESOLUTIONS = {1: (24, 384), 2: (8, 20), 3: (9,), 4: (6,)}
+# By the number of parameters: a few hundred features, which cost less than the remap. With more
+# parameters so few reach only a low degree, which loses what the fit has gained.
+_RESOLUTIONS = {1: 384, 2: 20, 3: 9, 4: 6}
 _SAMPLES_PER_INTERVAL, _SAMPLES_PER_POLYNOMIAL = 2, 4
 _MARGIN = 0.15  # Of the members' extent: scattered members stop short of the box by about this.
 _TRIALS = 128
 # In the median and at most: the defect over the fit's own, and the answer's move over its estimate.
 # The fit gains part of its lead by following the defect's noise, which a regression smooths away.
-_MOST_DEFECT, _MOST_MOVE = np.array([1.25, 3.0]), np.array([0.2, 1.0])
-# Of that move. A coarse regression is quicker and has smoother slopes, but must cost no accuracy.
-_COARSE_MOVE = 0.25
+_MOST_DEFECT, _MOST_MOVE = (1.25, 3.0), (0.2, 1.0)
 
 
 @quick_jit
@@ -41,7 +39,7 @@ def _estimates(rom: Rom, found: Reading, mus: Array, qs: Array, times: Array) ->
     return jax.vmap(estimate)(found, mus, qs)
 
 
-def _within(found: np.ndarray, yardstick: np.ndarray, limits: np.ndarray) -> bool:
+def _within(found: np.ndarray, yardstick: np.ndarray, limits: tuple[float, float]) -> bool:
     """Near a member the yardstick vanishes, so the largest is judged by at least its median."""
     typical = np.median(found - limits[0] * yardstick, axis=0) <= 0
     bounded = found <= limits[1] * np.maximum(yardstick, np.median(yardstick, axis=0))
@@ -76,33 +74,29 @@ def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
         return rom
     if box.size not in _RESOLUTIONS or not np.all(np.ptp(np.asarray(rom.trained_range), 0) > 0):
         return rom
-    ends, trials = _box(rom), qmc.Halton(box.size, seed=2).random(_TRIALS)
+    ends, resolution = _box(rom), _RESOLUTIONS[box.size]
+    trials, samples = qmc.Halton(box.size, seed=2).random(_TRIALS), _samples(box, resolution)
+    points = box.from_unit(np.concatenate([trials, samples]), ends)
+    fitted = in_batches(lambda some: coefficients_at(rom, real(some)), validation.batch, points)
+    if not np.isfinite(fitted).all():
+        return rom
+    table = np.linalg.lstsq(features(np, samples, resolution), fitted[_TRIALS:])[0]
 
-    def fits_at(mus: np.ndarray) -> np.ndarray:
-        return in_batches(lambda some: coefficients_at(rom, real(some)), validation.batch, mus)
-
-    points = box.from_unit(trials, ends)
-    wanted = fits_at(points)
-    before = readings(rom, validation, points, wanted)
-    times = real(rom.model.shares_of_run(validation.steps))
-    estimates = np.asarray(
-        _estimates(replace(rom, report=None), before, real(points), wanted, times)
+    points, wanted, found = (
+        points[:_TRIALS],
+        fitted[:_TRIALS],
+        features(np, trials, resolution) @ table,
     )
-    for resolution in _RESOLUTIONS[box.size]:
-        unit = _samples(box, resolution)
-        fitted = fits_at(box.from_unit(unit, ends))
-        if not np.isfinite(fitted).all():
-            break
-        table = np.linalg.lstsq(features(np, unit, resolution), fitted)[0]
-        weights = features(np, trials, resolution) @ table
-        after = readings(rom, validation, points, weights)
-        moves = validation.differences(rom, points, wanted, weights)
-        most = _MOST_MOVE * (1 if resolution == _RESOLUTIONS[box.size][-1] else _COARSE_MOVE)
-        as_conservative = _within(after.value[:, -1], before.value[:, -1], _MOST_DEFECT)
-        if as_conservative and _within(moves[:, -1], estimates, most):
-            settings = fit.constraint, fit.window, fit.fitted, fit.per_field
-            regressed = RegressedFit(*settings, real(ends), real(table), resolution)
-            first = np.unique(validation.steps, return_index=True)[1]
-            losses = np.asarray(estimator.losses) + np.quantile(moves, 0.9, axis=0)[first]
-            return replace(rom, fit=regressed, estimator=replace(estimator, losses=real(losses)))
-    return rom
+    before, after = (readings(rom, validation, points, q) for q in (wanted, found))
+    if not _within(np.array(after.value[:, -1]), np.array(before.value[:, -1]), _MOST_DEFECT):
+        return rom
+    times = real(rom.model.shares_of_run(validation.steps))
+    estimates = np.asarray(_estimates(rom._bare(), before, real(points), wanted, times))
+    moves = validation.differences(rom, points, wanted, found)
+    if not _within(moves[:, -1], estimates, _MOST_MOVE):
+        return rom
+    settings = fit.constraint, fit.window, fit.fitted, fit.per_field
+    first = np.unique(validation.steps, return_index=True)[1]
+    losses = real(np.asarray(estimator.losses) + np.median(moves, axis=0)[first])
+    regressed = RegressedFit(*settings, real(ends), real(table), resolution)
+    return replace(rom, fit=regressed, estimator=replace(estimator, losses=losses))

@@ -26,6 +26,7 @@ _LEAST_CANDIDATES, _MOST_CANDIDATES, _CHUNK = 256, 2048, 16
 _LEAST_WITNESSES = 5  # The largest of this many ratios is above five in six of all, on average.
 _MOST_CORNER_PARAMETERS = 2  # Beyond this, corners would use up the budget and test nothing.
 _GROWTH = 0.2  # Each round adds this share of the members, so that rounds stay few.
+_LEAST_PADDED = 20  # A fit costs the square of the members; with fewer, compiling costs more.
 _LEAST_FOR_A_TREND = 10  # With fewer members, errors still jump from one round to the next.
 
 
@@ -69,7 +70,7 @@ def _confirmed(before: Rom, newest: Members, worst: float, tolerance: float) -> 
     few = len(newest.points) < _LEAST_WITNESSES
     if few and worst > tolerance:
         return False
-    found = [replace(before, report=None).solve(mu) for mu in newest.points]
+    found = [before.solve(mu) for mu in newest.points]
     truths = newest.dictionary().snapshots[-1]
     errors = np.array([relative_error(*pair) for pair in zip(found, truths, strict=True)])
     estimates = np.array([solution.error_estimate for solution in found])
@@ -100,14 +101,22 @@ def to_tolerance(
     tried = min(_LEAST_CANDIDATES * 2 ** max(box.size - 2, 0), _MOST_CANDIDATES)
     candidates, steps = np.asarray(box.sample(tried, seed)), kept_steps(model, frames)
     search = Search(
-        model, steps, clock_steps(model, frames), candidates, budget, progress, checkpoint, _GROWTH
+        model,
+        steps,
+        clock_steps(model, frames),
+        candidates,
+        budget,
+        progress,
+        checkpoint,
+        _GROWTH,
+        _LEAST_PADDED,
     )
     rounds: list[tuple[Rom, int]] = []
     typical: dict[int, float] = {}
 
     def score(members: Members, count: int) -> tuple[np.ndarray, str | None]:
         rom = assemble(model, members, frames, began, final=False)
-        estimates, status = map_points(_estimate, replace(rom, report=None), candidates, _CHUNK)
+        estimates, status = map_points(_estimate, rom._bare(), candidates, _CHUNK)
         scores = np.where(status > Status.OUT_OF_RANGE, np.inf, estimates)
         met = False
         if rounds:
