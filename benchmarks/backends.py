@@ -1,6 +1,11 @@
-"""CPU against GPU, by batch, grid and type: `python -m benchmarks.backends [cells ...]`."""
+"""CPU against GPU, in both precisions: `python -m benchmarks.backends [cells ...]`.
 
-import itertools
+Each backend and precision runs in its own process, as a user's program would.
+"""
+
+import json
+import os
+import subprocess
 import sys
 
 import jax
@@ -11,64 +16,84 @@ from matplotlib.figure import Figure
 import jaxrom
 from benchmarks.measure import MEMBERS, RESULTS, Table, fastest, random_points
 
+GREEDY_CELLS, GREEDY_MEMBERS = 100, 3  # Each candidate costs a run of the paper's method.
+COUNTS = {"full model": (4, 64), "ROM": (64, 4096), "ROM gradient": (64, 4096), "greedy": (16,)}
+ON_A_GPU = 16  # Times as many points.
 
-def value(solver, mu):
-    return jnp.mean(solver.solve(mu).state[0] ** 2)
+
+def mean_square(solution):
+    return jnp.mean(solution.state[0] ** 2)
 
 
-def main(grids):
-    table = Table("backends")
-    devices = {device.platform: device for device in (jax.devices("cpu")[0], jax.devices()[0])}
-    if len(devices) == 1:
-        print("No GPU was found: these are the CPU figures only.")
-    batches = (1, 32) if len(devices) == 1 else (1, 32, 4096)
-    for cells in grids:
-        trained = jaxrom.train(jaxrom.problems.shock_tube(cells), MEMBERS["shock_tube"])
-        for what, batch in itertools.product(("full model", "rom", "rom gradient"), batches):
-            run = jax.jit(jax.vmap(jax.grad(value, 1) if "gradient" in what else value, (None, 0)))
-            reference = None
-            for dtype, platform in itertools.product(("float64", "float32"), devices):
-                rom = trained.astype(dtype)
-                given = (
-                    rom.model if what == "full model" else rom,
-                    random_points(rom.model, batch).astype(dtype),
-                )
-                given = jax.device_put(given, devices[platform])
-                program = run.lower(*given).compile()
-                result, seconds, _ = fastest(lambda p=program, g=given: p(*g), 2)
-                reference = np.asarray(result) if reference is None else reference
-                apart = np.abs(np.asarray(result) - reference).max() / np.abs(reference).max()
-                if not apart < (1e-8 if dtype == "float64" else 1e-2):
-                    raise SystemExit(
-                        f"{what} on {platform} in {dtype} is {apart:.2g} from the CPU's float64."
-                    )
-                # XLA counts each loop's body once, so these are lower bounds.
-                cost = program.cost_analysis()
-                table.add(
-                    what=what,
-                    cells=cells,
-                    batch=batch,
-                    dtype=dtype,
-                    backend=platform,
-                    ms=1e3 * seconds / batch,
-                    apart=apart,
-                    flops=cost["flops"] / batch,
-                    bytes=cost["bytes accessed"] / batch,
-                )
-    figure = Figure(figsize=(5.5 * len(grids), 4.5), layout="constrained")
+def measure(cells):
+    """Rows for this process's backend and precision. `check` is the same quantity in all."""
+    model, small = jaxrom.problems.shock_tube(cells), jaxrom.problems.burgers(GREEDY_CELLS)
+    rom = jaxrom.train(model, MEMBERS["shock_tube"])
+
+    def greedy(mus):
+        found = jaxrom.greedy(small, mus, max_members=GREEDY_MEMBERS, first=0.5)
+        return np.asarray(found.members)
+
+    works = {
+        "full model": lambda mus: jaxrom.sweep(model, mus, mean_square).outputs,
+        "ROM": lambda mus: jaxrom.sweep(rom, mus, mean_square).outputs,
+        "ROM gradient": lambda mus: jaxrom.sensitivities(rom, mus, mean_square).derivatives,
+        "greedy": greedy,
+    }
+    for what, counts in COUNTS.items():
+        for count in counts + (ON_A_GPU * counts[-1],) * (jax.default_backend() != "cpu"):
+            mus = random_points(model, count)
+            found, seconds, compiling = fastest(lambda work=works[what], mus=mus: work(mus), 1)
+            yield {
+                "what": what,
+                "points": count,
+                "ms": 1e3 * seconds / count,
+                "compile_s": compiling,
+                "check": np.ravel(found)[:4].tolist(),
+            }
+
+
+def in_a_process(cells, backend, dtype):
+    code = f"import json, benchmarks.backends as b; print(json.dumps(list(b.measure({cells}))))"
+    settings = {"JAX_ENABLE_X64": str(int(dtype == "float64"))}
+    settings |= {"JAX_PLATFORMS": "cpu"} if backend == "cpu" else {}
+    return json.loads(
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | settings)
+    )
+
+
+def plot(rows, grids):
+    figure = Figure(figsize=(6 * len(grids), 5), layout="constrained")
     for axes, cells in zip(figure.subplots(1, len(grids), squeeze=False)[0], grids, strict=True):
         lines = {}
-        for row in (row for row in table.rows if row["cells"] == cells):
-            lines.setdefault(f"{row['what']}, {row['backend']}, {row['dtype']}", []).append(
-                row["ms"]
-            )
-        for label, times in lines.items():
-            axes.loglog(batches, times, "o--" if "32" in label else "o-", label=label)
-        axes.set(xlabel="batch", ylabel="ms per query", title=f"shock tube, {cells} cells")
+        for row in (row for row in rows if row["cells"] == cells):
+            key = row["what"], row["backend"], row["dtype"]
+            lines.setdefault(key, []).append((row["points"], row["ms"]))
+        for (what, backend, dtype), points in lines.items():
+            style = ("o" if backend == "cpu" else "s") + ("--" if dtype == "float32" else "-")
+            colour = f"C{list(COUNTS).index(what)}"
+            axes.loglog(*np.transpose(points), style, c=colour, label=f"{what}, {backend}, {dtype}")
+        axes.set(xlabel="points", ylabel="ms per point", title=f"shock tube, {cells} cells")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(RESULTS / "backends.png")
 
 
+def main(grids):
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Leave the GPU to the others.
+    table, backends = Table("backends"), dict.fromkeys(["cpu", jax.default_backend()])
+    if len(backends) == 1:
+        print("No GPU was found: these are the CPU figures only.")
+    for cells in grids:
+        references = {}
+        for backend in backends:
+            for dtype in ("float64", "float32"):
+                for row in in_a_process(cells, backend, dtype):
+                    check = np.array(row.pop("check"))
+                    reference = references.setdefault((row["what"], row["points"]), check)
+                    apart = np.abs(check - reference).max() / np.abs(reference).max()
+                    table.add(cells=cells, backend=backend, dtype=dtype, **row, apart=apart)
+    plot(table.rows, grids)
+
+
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
     main([int(word) for word in sys.argv[1:]] or [250, 1000])

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrom
+from benchmarks import textbook
 from benchmarks.measure import (
     MEMBERS,
     Table,
@@ -24,8 +25,16 @@ from benchmarks.measure import (
     random_points,
     side_by_side,
 )
+from jaxrom.core.parallel import map_points
+from jaxrom.rom.conservation import ConservationFit
 
-CASES = (("shock_tube", 1000), ("shock_tube", 10_000), ("burgers", 1000), ("nozzle", 500))
+CASES = (
+    ("shock_tube", 1000),
+    ("burgers", 1000),
+    ("nozzle", 500),
+    ("sod4", 1000),
+    ("riemann6", 1000),
+)
 
 
 def value(rom, mu):
@@ -56,14 +65,28 @@ def throughput():
     print(per_query(rom, random_points(rom.model, 16384), lambda sol: sol.state.mean(), 3)[1])
 
 
+def _scaled(state, mu):
+    return state * mu[0]
+
+
+def writing(state, mus):
+    """Milliseconds per point of a sweep that only writes an answer of this size."""
+    return 1e3 * fastest(lambda: map_points(_scaled, state, mus, 32))[1] / len(mus)
+
+
 def measure(name, cells):
-    model, table = getattr(jaxrom.problems, name)(cells), Table(f"speed-{name}-{cells}")
-    rom, training = once(lambda: jaxrom.train(model, MEMBERS[name]))
-    training_memory, mus = peak_gigabytes(), random_points(model, 100_000)
+    table = Table(f"speed-{name}-{cells}")
+    if name in MEMBERS:
+        model, members = getattr(jaxrom.problems, name)(cells), MEMBERS[name]
+    else:
+        model, members = textbook.CASES[name](cells)
+    rom, training = once(lambda: jaxrom.train(model, members))
+    fitted = isinstance(rom.fit, ConservationFit)  # In every query, which is far slower.
+    training_memory, mus = peak_gigabytes(), random_points(model, 512 if fitted else 100_000)
     probe = int(0.7 * cells)
     _, probe_ms, _ = per_query(rom, mus, lambda sol: sol.state[0, probe])
     sweep_memory = peak_gigabytes()
-    truth, full_ms, _ = per_query(model, mus[: 4 if cells > 1000 else 64])
+    truth, full_ms, _ = per_query(model, mus[:32])
     states, rom_ms, compiling = per_query(rom, mus[: 2**23 // cells])
     table.add(
         case=f"{name} {cells}",
@@ -72,11 +95,12 @@ def measure(name, cells):
         speed_up=full_ms / rom_ms,
         median_error=np.median(errors(states, truth)),
         probe_ms=probe_ms,
+        writing_ms=writing(states[0], mus[: len(states)]),
         train_s=training,
         compile_s=compiling,
         pays_after=1e3 * (training + compiling) / (full_ms - rom_ms),
         train_gb=training_memory,
-        gb_after_100k_probes=sweep_memory,
+        gb_after_probes=sweep_memory,
     )
     if (name, cells) == CASES[0]:
         slow, fast = (fastest(lambda s=s: s.solve(0.6), 20)[1] for s in (model, rom))
