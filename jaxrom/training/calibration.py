@@ -117,6 +117,9 @@ def _by_defect(
     scales = np.empty((2, *usual.shape))
     for at in np.ndindex(usual.shape):
         scales[:, *at] = likeliest_scales(errors[:, *at], terms[:, :, *at], known[:, *at])
+    if validation.on_lattice and not plain:
+        # At one instant, even members may all have their shocks at the same place in a cell.
+        scales[1] = np.maximum(scales[1], scales[1].mean(axis=0))
     scales *= MARGIN * (_PLAIN_MARGIN if plain else 1)
     return scales[0] * usual, scales[1] * noise
 

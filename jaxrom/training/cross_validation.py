@@ -140,6 +140,8 @@ class CrossValidation:
 
     def __init__(self, model: AbstractModel, dictionary: Dictionary) -> None:
         self.points = np.asarray(dictionary.parameters)
+        self.counts = np.array([len(np.unique(column)) for column in self.points.T])
+        self.on_lattice = np.prod(self.counts, dtype=float) <= len(self.points)
         self.folds, self.surrounded = folds(self.points)
         self.judged = np.concatenate([np.zeros(0, int), *(fold.judged for fold in self.folds)])
         self.batch = max((len(fold.judged) for fold in self.folds), default=0)

@@ -75,8 +75,7 @@ class Selection:
         self.plain = replace(Rom(model, self.dictionary, None), positivity=positivity)
         self.validation = CrossValidation(model, self.dictionary)
         self.logarithmic = logarithmic_axes(model, self.points)
-        self.counts = np.array([len(np.unique(column)) for column in self.points.T])
-        self.on_lattice = np.prod(self.counts, dtype=float) <= len(self.points)
+        self.counts, self.on_lattice = self.validation.counts, self.validation.on_lattice
         self.framer = None
         if on_a_line(model.grid):
             self.framer = Framer(model, members, self.dictionary, frames, self.logarithmic)
