@@ -16,7 +16,7 @@ from benchmarks.measure import RESULTS, Table
 
 RELEASE = "b9965e4"
 CHECKOUT = Path(__file__).resolve().parents[1]
-# The release lacks the first, and the others only show how today's cost grows.
+# These only show how today's cost grows.
 TODAY_ONLY = ("cold_riemann6", "queries_")
 
 
@@ -31,15 +31,8 @@ def released_source():
 
 
 def run(name, source):
-    def one_core():
-        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-
-    pinned = name.startswith("full") and hasattr(os, "sched_setaffinity")
-    output = subprocess.check_output(
-        [sys.executable, workloads.__file__, name],
-        env=os.environ | {"PYTHONPATH": str(source)},
-        preexec_fn=one_core if pinned else None,
-    )
+    command = [sys.executable, workloads.__file__, name]
+    output = subprocess.check_output(command, env=os.environ | {"PYTHONPATH": str(source)})
     return json.loads(output)
 
 

@@ -4,6 +4,7 @@ It uses the released interface only, and nothing else of this folder.
 """
 
 import json
+import os
 import resource
 import sys
 import time
@@ -107,7 +108,7 @@ def full(model, repeats=5):
     state, seconds = timed(lambda: program(model, mu), repeats)
     return {
         "seconds": seconds,
-        "updates_per_s": model.steps * float(np.prod(model.shape)) / seconds,
+        "updates_per_s": model.steps * float(np.prod(model.shape)) / seconds or None,
         "mean_square": float(jnp.mean(state**2)),
     }
 
@@ -147,6 +148,8 @@ WORKLOADS = {
 }
 
 if __name__ == "__main__":
+    if sys.argv[1].startswith("full") and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     print(json.dumps(WORKLOADS[sys.argv[1]]()))

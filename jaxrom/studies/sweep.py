@@ -51,7 +51,7 @@ def _chunk(solver: AbstractSolver, output: Output) -> int:
     elif output.times is not None:
         values *= 1 + len(output.times) // 8
     values += solver.fit.room + solver.space.room if isinstance(solver, Rom) else 0
-    room = batch_room() // 2 if direct or jax.default_backend() != "cpu" else 2**13
+    room = batch_room() if direct or jax.default_backend() != "cpu" else 2**13
     return power_below(min(room // values, 2**12))
 
 
