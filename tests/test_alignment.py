@@ -42,6 +42,13 @@ def test_weights_are_exact_for_their_own_functions(scheme, function):
     assert weights @ function(*points.T) == pytest.approx(function(1.7, 3.1))
 
 
+@pytest.mark.parametrize(("count", "published"), [(3, 1.25), (6, 3.106), (11, 29.9)])
+def test_lebesgue_constants_of_even_points(count, published):
+    lattice = np.array([[a, b] for a in np.linspace(2, 5, count) for b in (0, 1)])
+    assert Interpolant("polynomial").lebesgue_constant(lattice) == pytest.approx(published, 0.03)
+    assert Interpolant("linear").lebesgue_constant(lattice) == pytest.approx(1)
+
+
 def test_trained_shock_tube(trained):
     mus, times = trained.parameters.sample(16, seed=2), [0.0437, 0.08, 0.16]
     found, truth = (jaxrom.sweep(solver, mus, times=times) for solver in (trained, trained.model))

@@ -21,6 +21,7 @@ _HIGHEST_DEGREE = 12
 _TAIL_SHARE = 0.5  # With this many terms per point, a fit to even points does not yet swing.
 RANK_TOLERANCE = 1e-7  # Polynomials that differ by less than this at the points are the same.
 _LOWEST_SHARE = 1e-3  # Of the least member: a logarithm is not extrapolated further than this.
+_PER_GAP = 6  # Points between two members: enough to find the peak of a swing to 3%.
 SAME_DIGITS = 12  # Members that agree to so many digits of the box are one member.
 
 
@@ -137,6 +138,17 @@ def _feature_weights(nodes: np.ndarray, scheme: str, usable: np.ndarray) -> np.n
     return matrix
 
 
+def _weights_at(
+    unit: np.ndarray, nodes: np.ndarray, scheme: str, usable: np.ndarray
+) -> Float[np.ndarray, "points k"]:
+    """What `Weights` gives, in NumPy, at points in the coordinates of the nodes."""
+    gaps = unit[:, None] - nodes
+    hats, cubes = np.prod(1 - np.abs(gaps) / 2, axis=-1), np.linalg.norm(gaps, axis=-1) ** 3
+    features = np.hstack([hats, cubes, chebyshev(np, unit, _exponents(*nodes.shape))])
+    weights = features @ _feature_weights(nodes, scheme, usable).T
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
 def factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix of feature weights as its singular directions, and its components along them.
 
@@ -212,8 +224,14 @@ class Interpolant(NamedTuple):
     def stand_ins(self, points: np.ndarray, usable: np.ndarray) -> Float[np.ndarray, "k k"]:
         """In each row, the weights of the usable points at one of the points."""
         nodes = unit_points(points, self.bend, self.logarithmic)[0]
-        gaps = nodes[:, None] - nodes
-        hats, cubes = np.prod(1 - np.abs(gaps) / 2, axis=-1), np.linalg.norm(gaps, axis=-1) ** 3
-        features = np.hstack([hats, cubes, polynomial_table(nodes)[0]])
-        weights = features @ _feature_weights(nodes, self.scheme, usable).T
-        return weights / weights.sum(axis=1, keepdims=True)
+        return _weights_at(nodes, nodes, self.scheme, usable)
+
+    def lebesgue_constant(self, lattice: np.ndarray) -> float:
+        """The most that an error in the members is magnified between them, along any one axis."""
+        constant = 1.0
+        for column in unit_points(lattice, self.bend, self.logarithmic)[0].T:
+            if len(nodes := np.unique(column)[:, None]) > 2:
+                between = np.linspace(nodes[:-1], nodes[1:], _PER_GAP, False).reshape(-1, 1)
+                weights = _weights_at(between, nodes, self.scheme, np.ones(len(nodes), bool))
+                constant = max(constant, np.abs(weights).sum(axis=1).max())
+        return float(constant)

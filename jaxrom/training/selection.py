@@ -38,6 +38,9 @@ _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
 # simpler. These factors are about the scatter of a mean over a handful of folds.
 _HANDICAPS = {"linear": 1.5, "cubic": 1.05, "polynomial": 1.0}
 _ELABORATION = 1.1
+# No fold judges the outermost gaps of a lattice, where an interpolant swings most. So it pays this
+# power of its Lebesgue constant: the best on 280 generated problems, for median and worst alike.
+_SWING_POWER = 0.3
 # On a lattice, restoring a fold halves a gap. That at least halves the error of plain
 # interpolation. An aligned space may be near the noise of where its shocks stand in their cells,
 # and a fit, which makes up for the gap anyway, gains least.
@@ -92,10 +95,9 @@ class Selection:
         """A candidate's score with its handicaps; lower is better."""
         (rom, interpolant, alignment), score = entry.candidate, entry.measurement.score
         extras = [not rom.space.linear, np.any(interpolant.bend), alignment and alignment.timing]
-        extras.append(isinstance(rom.fit, ConservationFit))
+        extras.append(fitted := isinstance(rom.fit, ConservationFit))
         if isinstance(rom.space, MovingFrame):
             extras.append(np.asarray(rom.space.slabs.variables.logarithmic).any())
-        fitted = isinstance(rom.fit, ConservationFit)
         if self.on_lattice and rom.space.linear:
             # Resampling costs less than the roughness. Far above that, all spaces gain alike.
             near_noise = (self.roughness + _SMALL) / max(score, self.roughness + _SMALL)
@@ -107,27 +109,38 @@ class Selection:
         score *= _ELABORATION ** sum(map(bool, extras))
         return score if fitted else score * _HANDICAPS[interpolant.scheme]
 
-    def _best(self, candidates: list[Candidate], *rivals: Measured) -> Measured:
-        measured = [
+    def _measured(self, candidates: list[Candidate]) -> list[Measured]:
+        return [
             Measured(c, self.validation(c.build, self.on_lattice and not c.rom.space.linear))
             for c in candidates
         ]
-        return min([*rivals, *measured], key=self.rank)
+
+    def _best(self, candidates: list[Candidate]) -> Measured:
+        return min(self._measured(candidates), key=self.rank)
+
+    def _rank_with_swing(self, entry: Measured) -> float:
+        """The rank among interpolants of one space."""
+        way = entry.candidate.interpolant
+        swing = way.lebesgue_constant(self.points) if self.on_lattice else 1
+        return self.rank(entry) * swing**_SWING_POWER
 
     def interpolated(self, space: AbstractSpace, alignment: Alignment | None = None) -> Measured:
         """The best scheme for a space, and then the best bend of each parameter in turn."""
         rom = replace(self.plain, space=space)
 
-        def candidates(bends: list[np.ndarray], schemes: tuple[str, ...]) -> list[Candidate]:
+        def best_of(
+            bends: list[np.ndarray], schemes: tuple[str, ...], *rivals: Measured
+        ) -> Measured:
             ways = (Interpolant(s, bend, self.logarithmic) for bend in bends for s in schemes)
-            return [Candidate(rom, way, alignment) for way in ways]
+            measured = self._measured([Candidate(rom, way, alignment) for way in ways])
+            return min([*rivals, *measured], key=self._rank_with_swing)
 
         schemes = SCHEMES if self.validation.surrounded else SCHEMES[:1]
         # Folds of three values cannot tell a spline from a polynomial. Only a moving frame's maps
         # are made polynomial in the parameters; for others the spline is the safer guess.
         if not space.linear and alignment is None and self.counts.max() <= 3:
             schemes = schemes[:2]
-        best = self._best(candidates([np.zeros(len(self.counts))], schemes))
+        best = best_of([np.zeros(len(self.counts))], schemes)
         # Only along a line or a lattice do the folds tell one parameter's bend from chance.
         if self.on_lattice and all(
             self.rank(best) < _FAR_BEHIND * self.rank(e) for e in self.tried
@@ -135,7 +148,7 @@ class Selection:
             for axis in np.flatnonzero(self.counts >= 4):
                 here, bend = np.arange(len(self.counts)) == axis, best.candidate.interpolant.bend
                 bends = [np.where(here, new, bend) for new in _BENDS]
-                best = self._best(candidates(bends, SCHEMES[1:]), best)
+                best = best_of(bends, SCHEMES[1:], best)
         self.tried.append(best)
         return best
 
