@@ -20,6 +20,7 @@ from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.indicator import WholeResidual
 from jaxrom.rom.rom import Rom
+from jaxrom.rom.windows import ResidualFit
 from jaxrom.studies.outputs import Output
 
 
@@ -100,9 +101,12 @@ def _run(
         solver = solver._bare()
         prepared = Output(solver, output, times, what is _value_and_derivative)
         size = _chunk(solver, prepared) if chunk is None else require_count("chunk", chunk)
+        # Each padded point of a residual fit would cost a minimisation at every step.
+        costly = isinstance(solver, Rom) and isinstance(solver.fit, ResidualFit)
+        own = options | {"free": 1} if costly else options
 
         def run(points: np.ndarray) -> Sweep:
-            found = map_points(what, (solver, prepared), points, size, what="sweep", **options)
+            found = map_points(what, (solver, prepared), points, size, what="sweep", **own)
             full = np.full(len(points), not isinstance(solver, Rom))
             return dataclasses.replace(Sweep(points, *found), from_full_model=full)
 
