@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import jaxrom
 from benchmarks import exact
 from jaxrom import Status, problems
-from jaxrom.core.status import spoil
+from jaxrom.core.status import nan_on_failure
 from jaxrom.models.model import read_from
 from tests.helpers import assert_near, central
 
@@ -234,6 +234,6 @@ def test_automatic_wave_speed_is_exact_for_two_fields():
 @pytest.mark.quick
 @pytest.mark.parametrize("status", jaxrom.Status, ids=lambda status: status.name)
 def test_every_failure_spoils_the_value_and_its_derivative(status):
-    found = jax.value_and_grad(spoil)(2.0, jnp.int32(status.value))
+    found = jax.value_and_grad(nan_on_failure)(2.0, jnp.int32(status.value))
     usable = status.name in ("OK", "OUT_OF_RANGE")
     np.testing.assert_array_equal(found, (2, 1) if usable else (np.nan, np.nan))

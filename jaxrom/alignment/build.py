@@ -24,10 +24,10 @@ class Layout(NamedTuple):
 
 
 class Aligned(NamedTuple):
-    """The paths for each layout, in conserved variables, and who is present at each frame."""
+    """The paths for each layout, in conserved variables, and who has reached each frame."""
 
     paths: list[Float[np.ndarray, "slabs members 2 1+fields knots"]]
-    present: Bool[np.ndarray, "frames members"]
+    reached: Bool[np.ndarray, "frames members"]
 
 
 def drift(runs: Runs, rates: np.ndarray) -> float:
@@ -39,7 +39,7 @@ def drift(runs: Runs, rates: np.ndarray) -> float:
         return 0.0
     times = np.linspace(0, 1, _DRIFT_FRAMES + 1)[:, None] / rates
     *_, last = frames(runs, times)
-    known = last.present & runs.active
+    known = last.reached & runs.active
     return float(np.polyfit(times[-1, known], last.paths[known, :, 0].mean(axis=1), 1)[0])
 
 
@@ -52,10 +52,10 @@ def moving_slabs(
     """Align the members at each row of times. Only the frames that open a slab stay in memory."""
     paths: list[list[np.ndarray]] = [[] for _ in layouts]
     opening: list[tuple[Frame, list[Passage]]] = []
-    present, before = [], None
+    reached, before = [], None
     joined = functools.partial(Passage.then, periodic=runs.periodic)
     for index, frame in enumerate(frames(runs, times, drift)):
-        present.append(frame.present)
+        reached.append(frame.reached)
         if before is None:
             opening = [(frame, []) for _ in layouts]
         else:
@@ -72,7 +72,7 @@ def moving_slabs(
         assert before is not None
         still = Passage(*[np.arange(before.paths.shape[1], dtype=float)] * 2)
         paths = [[slab(before, before, still, layout.knots)] for layout in layouts]
-    return Aligned([np.stack(slabs) for slabs in paths], np.array(present))
+    return Aligned([np.stack(slabs) for slabs in paths], np.array(reached))
 
 
 def fixed_slabs(runs: Runs, instants: np.ndarray, knots: int) -> np.ndarray:

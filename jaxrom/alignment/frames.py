@@ -19,13 +19,13 @@ class Frame(NamedTuple):
     Attributes:
         paths: at each point of the common coordinate, the position in cells, then the fields.
         curve: the members' mean wave curve at those points.
-        present: the members that were run this far. The others have their nearest's path.
+        reached: the members that were run this far. The others have their nearest's path.
         period: what a path gains in one turn of a periodic grid.
     """
 
     paths: Float[np.ndarray, "members points 1+fields"]
     curve: Float[np.ndarray, "points channels"]
-    present: Bool[np.ndarray, " members"]
+    reached: Bool[np.ndarray, " members"]
     period: Float[np.ndarray, "members 1+fields"] | None
 
     def at(
@@ -60,16 +60,16 @@ def frames(
     """
     turns = np.zeros(runs.members) if runs.periodic else None
     for row in times:
-        present = runs.reaching(row)
+        reached = runs.reaching(row)
         place = np.interp(np.minimum(row, runs.ends), runs.times, np.arange(len(runs.times)))
         earlier = np.floor(place + ROUND_OFF).astype(int)
-        gone = np.where(present & (place - earlier > ROUND_OFF), place - earlier, 0)
+        gone = np.where(reached & (place - earlier > ROUND_OFF), place - earlier, 0)
         between = np.flatnonzero(gone)
         members = np.r_[: runs.members, between]
         profiles, curves = runs.waves(np.r_[earlier, earlier[between] + 1], members)
         if turns is not None:
             turns = _unwound(runs, curves, turns)
-        used = np.flatnonzero(present[members])
+        used = np.flatnonzero(reached[members])
         nearest = np.linalg.norm(runs.unit - runs.unit[runs.root], axis=1)[members[used]]
         root = int(np.lexsort((nearest, ~runs.active[members[used]]))[0])
         curves = curves[used]
@@ -81,13 +81,13 @@ def frames(
         found = at_nodes(table, nodes, period if runs.periodic else None)
         curve = at_nodes(curves, nodes, curves[:, -1] if runs.periodic else None).mean(axis=0)
         paths = np.empty((runs.members, *found.shape[1:]))
-        paths[present] = found[: present.sum()]
-        paths[between] += gone[between, None, None] * (found[present.sum() :] - paths[between])
-        paths[present & runs.active, :, 0] -= drift * row[present & runs.active, None]
-        paths[present] = smoothed(paths[present], runs.unit[present], runs.periodic * runs.cells)
-        apart = np.linalg.norm(runs.unit[~present, None] - runs.unit[present], axis=-1)
-        paths[~present] = paths[present][apart.argmin(axis=1)]
-        yield Frame(paths, curve, present, period[[0] * runs.members] if runs.periodic else None)
+        paths[reached] = found[: reached.sum()]
+        paths[between] += gone[between, None, None] * (found[reached.sum() :] - paths[between])
+        paths[reached & runs.active, :, 0] -= drift * row[reached & runs.active, None]
+        paths[reached] = smoothed(paths[reached], runs.unit[reached], runs.periodic * runs.cells)
+        apart = np.linalg.norm(runs.unit[~reached, None] - runs.unit[reached], axis=-1)
+        paths[~reached] = paths[reached][apart.argmin(axis=1)]
+        yield Frame(paths, curve, reached, period[[0] * runs.members] if runs.periodic else None)
 
 
 class Passage(NamedTuple):

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from jaxrom import problems
 from jaxrom.cli import commands, validation
 from jaxrom.cli.demo import demo
-from jaxrom.cli.reproduce import reproduce
+from jaxrom.cli.paper.reproduce import reproduce
 
 _EXIT_CODES = """exit codes:
   0    success

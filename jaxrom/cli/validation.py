@@ -106,7 +106,7 @@ def validate(options: Namespace) -> Table:
             "worst_error": report.worst_error,
             "worst_point": report.worst_point,
         }
-    if (judged := table.get("rom") or table.get("cross-validation")) is None:
+    if (measured := table.get("rom") or table.get("cross-validation")) is None:
         raise ValueError("This ROM has no cross-validation to go by. Give held-out runs after it.")
-    within = options.tolerance is None or judged["worst_error"] <= options.tolerance
-    return {"ok": within and not judged.get("failed")} | table | {"plot": options.plot}
+    within = options.tolerance is None or measured["worst_error"] <= options.tolerance
+    return {"ok": within and not measured.get("failed")} | table | {"plot": options.plot}

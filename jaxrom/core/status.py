@@ -72,7 +72,7 @@ def first_failure(*codes: Array) -> Int[Array, ""]:
     return result
 
 
-def spoil(value: Array, status: Array) -> Array:
+def nan_on_failure(value: Array, status: Array) -> Array:
     """NaN after a failure. A product, unlike a `where`, spoils the derivative too."""
     failed = status > Status.OUT_OF_RANGE.value
     return value * jnp.where(failed, jnp.asarray(jnp.nan, value.dtype), 1)

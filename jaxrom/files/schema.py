@@ -40,8 +40,8 @@ from jaxrom.spaces.mesh_frames import Rastered, Reordered
 from jaxrom.spaces.moving_frame import MovingFrame, Slabs
 from jaxrom.spaces.node_maps import NodeMaps
 from jaxrom.spaces.pod import Pod
-from jaxrom.spaces.polish import Totals
 from jaxrom.spaces.positivity import Positivity
+from jaxrom.spaces.shock_limiting import Totals
 from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.warped import WarpedDictionary
 from jaxrom.spaces.weights import Weights

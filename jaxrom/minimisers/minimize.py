@@ -12,7 +12,7 @@ from jaxrom.core.arrays import depends_on_first, dot, epsilon, real
 from jaxrom.core.checks import require_choice
 from jaxrom.core.hints import Numbers
 from jaxrom.core.linalg import orthonormalise
-from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
+from jaxrom.core.status import HasStatus, Status, first_failure, flag, nan_on_failure
 from jaxrom.minimisers.constraints import CONSTRAINTS, Constraint, free_directions, make_feasible
 from jaxrom.minimisers.derivative import with_derivative
 from jaxrom.minimisers.least_squares import Galerkin
@@ -98,8 +98,8 @@ def minimize_checked(
     status = first_failure(
         flag(~jnp.all(jnp.isfinite(q)), Status.NON_FINITE), flag(~converged, Status.NOT_CONVERGED)
     )
-    value = spoil(q, status).reshape(q0.shape)
-    return Fit(value, spoil(objective.value(q, final, final), status), status, steps)
+    value = nan_on_failure(q, status).reshape(q0.shape)
+    return Fit(value, nan_on_failure(objective.value(q, final, final), status), status, steps)
 
 
 _minimize = eqx.filter_jit(minimize_checked)

@@ -76,9 +76,9 @@ def reweighted_least_squares(
             dual + _DUAL_FRACTION * (1 - dual),
         )
         # Weights that have not faded yet would hide such a slide: near the end, drop them at once.
-        hasty = (expected <= eps**0.7 * cost + 16 * blur) & (fade > eps**0.4)
-        dual, fade = jnp.where(hasty, slopes, dual), jnp.where(hasty, eps**0.5, 0.3 * fade)
-        done = ~(expected > 16 * blur) & ~sliding & ~hasty
+        premature = (expected <= eps**0.7 * cost + 16 * blur) & (fade > eps**0.4)
+        dual, fade = jnp.where(premature, slopes, dual), jnp.where(premature, eps**0.5, 0.3 * fade)
+        done = ~(expected > 16 * blur) & ~sliding & ~premature
         near = expected <= eps**0.4 * cost + problem.noise * rows.size
         return y + size * dy, rows + size * change, dual, fade, count + 1, done, near
 

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxrom.core.arrays import computed_once, middle, take, trim
 from jaxrom.core.modules import replace
 from jaxrom.models.boundaries import Wall
-from jaxrom.models.discretisation import Discretisation, Index
+from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.grid import CurvilinearGrid, Grid
 from jaxrom.models.limiters import smooth_half_slope
@@ -16,6 +16,7 @@ from jaxrom.models.metrics import Corners, FaceMetrics, cell_centres, face_metri
 from jaxrom.models.oriented import Oriented, normal_flux
 from jaxrom.models.pointwise import as_fields, over_points
 from jaxrom.models.reconstructions import windows
+from jaxrom.models.stencils import Index
 
 # The smooth limiter lets jumps pass that are below (this / cells) ** 1.5 of the state. They shrink
 # more slowly than those at a smooth extremum, and faster than all others (Venkatakrishnan, 1995).

@@ -17,7 +17,7 @@ from jaxrom.core.contexts import numpy_promotion, without_explicit_axes
 from jaxrom.core.hints import AnyArray, Numbers, Points, Step
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import Skeleton, light_method, taken_apart
-from jaxrom.core.status import HasStatus, Status, first_failure, flag, spoil
+from jaxrom.core.status import HasStatus, Status, first_failure, flag, nan_on_failure
 from jaxrom.models.grid import Grid
 from jaxrom.models.parameters import Parameters, as_vector
 
@@ -193,7 +193,7 @@ def _solve(
     )
 
     def checked(value: Array | None) -> PyTree:
-        return None if value is None else spoil(value, status)
+        return None if value is None else nan_on_failure(value, status)
 
     return Solution(
         checked(found.state),

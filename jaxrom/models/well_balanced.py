@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrom.core.arrays import computed_once, trim
-from jaxrom.models.discretisation import Discretisation, Index
+from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.reconstructions import Faces, windows
 from jaxrom.models.shallow_water import ShallowWater
+from jaxrom.models.stencils import Index
 
 
 class WellBalanced(Discretisation):

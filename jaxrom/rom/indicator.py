@@ -41,7 +41,7 @@ def whole_residual(
         status = first_failure(carry[1], model.health(state, mu), unstable)
         return (carry[0] + mean(trial.step(after, before, step, None)), status), None
 
-    first = (mean(trial.joint(table[0], None, 0, None)), jnp.int32(0))
+    first = (mean(trial.continuity(table[0], None, 0, None)), jnp.int32(0))
     return scan(add, first, jnp.arange(model.steps, dtype=jnp.int32))[0]
 
 
@@ -58,7 +58,7 @@ def _sampled_residual(trial: Trial, fit: AbstractFit, table: Array, rows: Rows) 
         step, alone = index * fit.window, len(rows.joint_cells) == 1
         q = table[0 if alone else index + 1]
         cells = trial.placed(rows, q, step, cells)
-        mismatch = trial.joint(q, None if alone else table[index], step, cells)
+        mismatch = trial.continuity(q, None if alone else table[index], step, cells)
         return jnp.sum(magnitude(mismatch) * weights)
 
     flat = [part.reshape(-1, *part.shape[2:]) for part in (rows.steps, rows.cells, rows.weights)]

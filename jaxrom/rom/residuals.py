@@ -42,7 +42,9 @@ class Trial(NamedTuple):
         readers = (lambda at: self.decode(q, later, at), lambda at: self.decode(q_before, step, at))
         return self._scaled(self.model.residual_at(*readers, cells, t, self.mu))
 
-    def joint(self, q: Array, q_before: Array | None, step: Step, cells: Array | None) -> Array:
+    def continuity(
+        self, q: Array, q_before: Array | None, step: Step, cells: Array | None
+    ) -> Array:
         """The mismatch at a window's start: with the window before, or the initial state."""
         before = self.model.initial_state(self.mu, cells)
         if q_before is not None:

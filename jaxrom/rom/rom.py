@@ -19,7 +19,7 @@ from jaxrom.core.chunks import batch_room
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import AnyArray, Points, Step
 from jaxrom.core.modules import replace
-from jaxrom.core.status import Status, first_failure, flag, spoil
+from jaxrom.core.status import Status, first_failure, flag, nan_on_failure
 from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import check_options
@@ -224,7 +224,7 @@ class Rom(AbstractSolver):
             estimates = jax.vmap(largest, 1)(estimates[0 if steps is None else 1 :])
 
         def state_at(step: Step, stored: bool) -> tuple[Array, Array]:
-            state = trial.space.present(self.fit.at(table, step), step, cells, stored, mu)
+            state = trial.space.reconstruct(self.fit.at(table, step), step, cells, stored, mu)
             state = self.limited(state, mu)
             return state, self.model.health(state, mu)
 
@@ -252,7 +252,7 @@ class Rom(AbstractSolver):
     def _whole_residual(self, mu: Array) -> Array:
         table, status = self.coefficients(mu)
         total, fault = whole_residual(self.trial(mu), self.fit, table)
-        return spoil(total, first_failure(status, fault))
+        return nan_on_failure(total, first_failure(status, fault))
 
     @numpy_promotion()
     def full_indicator(self, mu: Points) -> Float[Array, ""]:
@@ -275,6 +275,6 @@ class Rom(AbstractSolver):
         table, status = self.coefficients(mu)
         trial, weights = self.trial(mu), volumes * volumes.size * self.scales[0]
         total, fault = whole_residual(trial, self.fit, table, weights)
-        shown = self.limited(trial.space.present(table[-1], self.steps, None, True, mu), mu)
+        shown = self.limited(trial.space.reconstruct(table[-1], self.steps, None, True, mu), mu)
         total += jnp.sum(jnp.abs(shown - trial.decode(table[-1], self.steps)).ravel() * volumes)
-        return spoil(total, first_failure(status, fault))
+        return nan_on_failure(total, first_failure(status, fault))

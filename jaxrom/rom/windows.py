@@ -65,7 +65,7 @@ class ResidualFit(AbstractFit):
         options = (self.constraint, self.ridge, linear or self.linearise, zero)
         return minimize_checked(lambda q, _: residual(q), start, None, method, *options)
 
-    def _joint(
+    def _continuity(
         self, trial: Trial, rows: Rows | None, index: Step, start: Array, before: Array | None
     ) -> tuple[Vector, Vector]:
         """A window's joint rows, and the trial values there."""
@@ -74,7 +74,7 @@ class ResidualFit(AbstractFit):
             cells = trial.placed(rows, start, step, rows.joint_cells[index])
             weights = rows.joint_weights[index]
         return (
-            lambda q: self._weighted(trial.joint(q, before, step, cells), weights),
+            lambda q: self._weighted(trial.continuity(q, before, step, cells), weights),
             lambda q: self._weighted(trial.values(q, step, cells), weights),
         )
 
@@ -141,7 +141,7 @@ class ResidualFit(AbstractFit):
             return fit.value, fit.status
 
         def many_steps(before: Array | None, index: Step) -> tuple[Array, Array]:
-            joint = self._joint(trial, rows, index, start, before)
+            joint = self._continuity(trial, rows, index, start, before)
             steps = self._steps(trial, rows, index, start, None)
             fit = self._fit(trial, *map(_joined, joint, steps), start, False)  # type: ignore[call-arg, arg-type]
             return fit.value, fit.status
@@ -162,7 +162,7 @@ class ResidualFit(AbstractFit):
         first = (start, jnp.int32(0))
         if self.window == 1:
             fit = self._fit(
-                trial, *self._joint(trial, rows, 0, start, None), start, trial.space.linear
+                trial, *self._continuity(trial, rows, 0, start, None), start, trial.space.linear
             )
             first = (fit.value, fit.status)
         (_, status), table = scan(march, first, jnp.arange(count, dtype=jnp.int32))

@@ -22,7 +22,7 @@ class AlignedDictionary(AbstractView):
 
     def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
         """The state that the user gets, unless it is a member's."""
-        return self.present(q, step, cells, stored, mu)
+        return self.reconstruct(q, step, cells, stored, mu)
 
     @abc.abstractmethod
     def select(self, members: Numbers) -> "AlignedDictionary":

@@ -103,7 +103,7 @@ class FieldFrame(AlignedDictionary):
 
     def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
         def warped() -> Array:
-            return self._warped.present(
+            return self._warped.reconstruct(
                 q, self._stage(q, step), cells, stored and not self.staged, mu
             )
 
@@ -113,5 +113,7 @@ class FieldFrame(AlignedDictionary):
             return self._final(q, cells) if step == self.last_step else warped()
         return jax.lax.cond(step == self.last_step, lambda: self._final(q, cells), warped)
 
-    def present(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
         return self.or_member(self.blend(q, step, cells, stored, mu), step, cells, mu)

@@ -54,8 +54,12 @@ class Reordered(AlignedDictionary):
     ) -> Array:
         return self._as_given(self.inner.decode(q, step, self._cells(cells), stored), cells)
 
-    def present(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
-        return self._as_given(self.inner.present(q, step, self._cells(cells), stored, mu), cells)
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
+        return self._as_given(
+            self.inner.reconstruct(q, step, self._cells(cells), stored, mu), cells
+        )
 
     def follow(self, q: Array, step: Step, cells: Array) -> Array:
         return self.order[self.inner.follow(q, step, self.places[cells])]
@@ -108,7 +112,9 @@ class Rastered(AlignedDictionary):
             lambda at: self.inner.blend(q, step, at, stored, mu), q, step, cells, stored
         )
 
-    def present(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
         return self.or_member(self.blend(q, step, cells, stored, mu), step, cells, mu)
 
     def follow(self, q: Array, step: Step, cells: Array) -> Array:

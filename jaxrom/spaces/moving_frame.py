@@ -104,7 +104,9 @@ class MovingFrame(AlignedDictionary):
         state = averages(path, count, self.periodic)
         return state if cells is None else take(state, cells)
 
-    def present(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
         """The polylines hold a member to about 1e-5. Where its state was kept, that is given."""
         return self.or_member(self.decode(q, step, cells), step, cells, mu)
 

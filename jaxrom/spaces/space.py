@@ -55,7 +55,9 @@ class AbstractSpace(eqx.Module):
         members were kept at this step, which saves interpolating in time.
         """
 
-    def present(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
         """The state that the user gets."""
         return self.decode(q, step, cells, stored)
 

@@ -13,7 +13,7 @@ from jaxrom.core.loops import scan
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.maps import AbstractMaps, Cells
-from jaxrom.spaces.polish import Totals, with_neighbours, without_spikes
+from jaxrom.spaces.shock_limiting import Totals, with_neighbours, without_spikes
 
 
 class WarpedDictionary(AlignedDictionary):
@@ -79,7 +79,9 @@ class WarpedDictionary(AlignedDictionary):
         every = [np.arange(count) for count in self.maps.shape]
         return self._blend(q, q, step, every if cells is None else cells, stored)
 
-    def present(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
         # Complex weights make two sums in one pass; XLA would read the members once for each.
         weights = jax.lax.complex(q, q**2 / jnp.sum(q**2))
         blend = functools.partial(self._blend, q, weights, step, stored=stored)

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrom.core.checkpoints import calls_python
 from jaxrom.core.hints import Numbers
-from jaxrom.core.status import spoil
+from jaxrom.core.status import nan_on_failure
 from jaxrom.models.solver import AbstractSolver, Solution
 
 _MOST_PROBES = 64
@@ -168,7 +168,7 @@ class Output:
         solution = solver.solve(mu, times=self.times, probes=probes)
         value = self._apply(solution)
         value = jax.tree.map(
-            lambda x: spoil(x, solution.status) if eqx.is_inexact_array(x) else x, value
+            lambda x: nan_on_failure(x, solution.status) if eqx.is_inexact_array(x) else x, value
         )
         return value, solution
 

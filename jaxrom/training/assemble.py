@@ -51,7 +51,7 @@ def assemble(
     report = Report(candidate.name)
     if len(errors := measured.final):
         trials = tuple((tried.name, float(found.final.mean())) for tried, found in selection.tried)
-        hardest = tuple(validation.points[validation.judged[errors.argmax()]].tolist())
+        hardest = tuple(validation.points[validation.tested[errors.argmax()]].tolist())
         report = Report(
             candidate.name,
             float(np.median(errors)),

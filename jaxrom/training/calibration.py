@@ -113,16 +113,16 @@ def _by_defect(
     rom: Rom, validation: CrossValidation, measured: Measurement, losses: Table
 ) -> tuple[Factors, Table]:
     """The factors on the defect, and the floors."""
-    judged, plain = validation.judged, rom.space.linear
+    tested, plain = validation.tested, rom.space.linear
     errors = np.minimum(measured.errors, 1 / _LEAST)
-    found = readings(rom, validation, validation.points[judged], measured.coefficients)
-    signals = np.asarray(found.suspected, float) / validation.sizes[judged]
+    found = readings(rom, validation, validation.points[tested], measured.coefficients)
+    signals = np.asarray(found.suspected, float) / validation.sizes[tested]
     usual = np.full(errors.shape[1:], _USUAL_FACTOR)
     if rom.model.steady:  # Its defect is per unit of time, and only the folds know for how long.
         usual = np.median(errors / (signals + _LEAST), axis=0)
     noise = _USUAL_NOISE * (_PLAIN_NOISE if plain else 1) * _roughness(validation) + _LEAST_NOISE
     gains = np.nan_to_num(noise_gain(measured.coefficients), nan=1)[:, None, None]
-    terms, known = np.stack([usual * signals, gains * noise[judged]]), losses[judged]
+    terms, known = np.stack([usual * signals, gains * noise[tested]]), losses[tested]
     scales = np.empty((2, *usual.shape))
     for at in np.ndindex(usual.shape):
         scales[:, *at] = likeliest_scales(errors[:, *at], terms[:, :, *at], known[:, *at])
@@ -138,15 +138,15 @@ def _by_distance(
 ) -> tuple[Factors, Table]:
     """The factors on the remoteness, and the floors."""
     once = np.isin(np.arange(len(nodes)), distinct(validation.points))
-    usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.judged])
-    apart = np.linalg.norm(nodes[validation.judged, None] - nodes, axis=-1)
+    usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.tested])
+    apart = np.linalg.norm(nodes[validation.tested, None] - nodes, axis=-1)
     apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))
     signals = np.prod(np.sort(apart)[:, :2], axis=1)[:, None, None]
     ratios = np.minimum(measured.errors, 1 / _LEAST) / (signals + _LEAST)
     factors = _QUANTILE_MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
     floors = _FLOOR * _roughness(validation)
     floors = floors * _PLAIN_NOISE if rom.space.linear else floors + _KNOT_ERROR
-    seen = measured.errors / np.maximum(floors[validation.judged], _LEAST)
+    seen = measured.errors / np.maximum(floors[validation.tested], _LEAST)
     return factors, floors * np.minimum(_MOST_FLOOR * np.median(seen, axis=0), 1)
 
 
@@ -161,7 +161,7 @@ def calibrated(
     rom: Rom, validation: CrossValidation, measured: Measurement, framer: Framer | None
 ) -> CalibratedEstimate | None:
     """The estimator for a ROM that was measured so. With one member there is none."""
-    if not len(validation.judged):
+    if not len(validation.tested):
         return None
     by_defect = isinstance(rom.indicator, ConservationDefect)
     support = _support(validation.points, np.asarray(rom.weights.logarithmic), by_defect)

@@ -15,9 +15,9 @@ from jaxrom.spaces.weights import distinct
 from jaxrom.training.predictions import coefficients_at, states_at
 
 _MOST_FOLDS = 16  # Of single members; and a quarter as many along each axis of a lattice.
-_MOST_JUDGED = 4  # Members of one fold.
+_MOST_TESTED = 4  # Members of one fold.
 _AT_ONCE = 16  # Points whose states are held together.
-# The shares of the run at which a ROM is judged, and how much each counts. Most users want the end.
+# The shares of the run at which a ROM is tested, and how much each counts. Most users want the end.
 _INSTANTS, _EMPHASIS = np.array([1 / 3, 2 / 3, 1]), np.array([1, 1, 4])
 
 
@@ -25,7 +25,7 @@ class Fold(NamedTuple):
     """The members that are left out, and those of them that are predicted."""
 
     left_out: Bool[np.ndarray, " members"]
-    judged: np.ndarray
+    tested: np.ndarray
 
 
 def _spread(items: np.ndarray, most: int) -> np.ndarray:
@@ -43,7 +43,7 @@ def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
     members = distinct(points)
 
     def fold(left_out: np.ndarray) -> Fold:
-        return Fold(left_out, _spread(members[left_out[members]], _MOST_JUDGED))
+        return Fold(left_out, _spread(members[left_out[members]], _MOST_TESTED))
 
     inner, outer, scattered = [], [], False
     for column in points.T:
@@ -61,14 +61,14 @@ def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
 
 
 class Measurement(NamedTuple):
-    """Results at the judged members, fold after fold."""
+    """Results at the tested members, fold after fold."""
 
-    errors: Float[np.ndarray, "judged instants fields"]
-    coefficients: Float[np.ndarray, "judged members"]
+    errors: Float[np.ndarray, "tested instants fields"]
+    coefficients: Float[np.ndarray, "tested members"]
     score: float
 
     @property
-    def final(self) -> Float[np.ndarray, " judged"]:
+    def final(self) -> Float[np.ndarray, " tested"]:
         """The errors of the first field at the final time."""
         return self.errors[:, -1, 0]
 
@@ -81,7 +81,7 @@ class CrossValidation:
         self.counts = np.array([len(np.unique(column)) for column in self.points.T])
         self.on_lattice = np.prod(self.counts, dtype=float) <= len(self.points)
         self.folds, self.surrounded = folds(self.points)
-        self.judged = np.concatenate([np.zeros(0, int), *(fold.judged for fold in self.folds)])
+        self.tested = np.concatenate([np.zeros(0, int), *(fold.tested for fold in self.folds)])
         steps = np.asarray(dictionary.steps)
         slots = np.abs(steps[:, None] - steps[-1] * _INSTANTS).argmin(axis=0)
         self.steps = steps[slots].astype(np.int32)
@@ -115,8 +115,8 @@ class CrossValidation:
         """The mean final error of the best plain blends: what no fit of theirs can beat."""
         finals = (self.states[:, -1] / self.sizes[:, -1].mean(axis=0)[:, None]).astype(float)
         misses = []
-        for left_out, judged in self.folds:
-            basis, wanted = (x.reshape(len(x), -1).T for x in (finals[~left_out], finals[judged]))
+        for left_out, tested in self.folds:
+            basis, wanted = (x.reshape(len(x), -1).T for x in (finals[~left_out], finals[tested]))
             rest = (wanted - basis @ np.linalg.lstsq(basis, wanted)[0])[: finals.shape[2]]
             misses += list(np.abs(rest).sum(axis=0) * np.mean(self.volumes))
         return float(np.mean(misses))
@@ -127,7 +127,7 @@ class CrossValidation:
         Evenly spaced members may all have their shocks at the same place in a cell, which hides
         this noise from the folds. That does not happen at most instants at once.
         """
-        rough = self.roughness(4)[self.judged].mean(axis=0) + np.finfo(np.float32).eps ** 2
+        rough = self.roughness(4)[self.tested].mean(axis=0) + np.finfo(np.float32).eps ** 2
         return rough * np.median(np.median(errors, axis=0) / rough, axis=0)
 
     def _errors(self, rom: Rom, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -156,8 +156,8 @@ class CrossValidation:
         `aliased` says that they resample evenly spaced members.
         """
         misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]
-        for left_out, judged in self.folds:
-            miss, q = self._errors(build(~left_out), judged)
+        for left_out, tested in self.folds:
+            miss, q = self._errors(build(~left_out), tested)
             misses.append(miss)
             weights.append(q)
         errors = np.nan_to_num(np.concatenate(misses), nan=np.inf, posinf=np.inf)

@@ -104,12 +104,12 @@ class Framer:
         )
         size = len(stages) * len(self.points) * 2 * (1 + len(self.model.fields)) * layouts[0].knots
         require_memory(24.0 * size, "Aligning these members", "Use fewer members or frames")
-        paths, present = moving_slabs(self.runs, stages[:, None] / rates, layouts, speed)
+        paths, reached = moving_slabs(self.runs, stages[:, None] / rates, layouts, speed)
         found = [
             _resolution(p[:, self.back], stages, layout)
             for p, layout in zip(paths, layouts, strict=True)
         ]
-        return found, present[:, self.back]
+        return found, reached[:, self.back]
 
     def one_clock(self) -> Alignment:
         """Members are blended at the same time."""
@@ -122,9 +122,9 @@ class Framer:
         """Members are blended at the same stage."""
         rates = set_by_events(self.runs, rates)
         stages, speed = frame_stages(rates, self.frames), drift(self.runs, rates.values)
-        (fine, fit, check), present = self._aligned(stages, rates.values, speed)
+        (fine, fit, check), reached = self._aligned(stages, rates.values, speed)
         given = rates._replace(values=rates.values[self.back])
-        return Alignment(fine, fit, check, Timing.of(given, speed, stages, present))
+        return Alignment(fine, fit, check, Timing.of(given, speed, stages, reached))
 
     def standing(self, check: bool) -> Resolution:
         """Coarse slabs that do not move, for the plain dictionary."""

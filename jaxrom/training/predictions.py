@@ -28,9 +28,9 @@ def _coefficients(rom: Rom, mu: Array) -> Array:
 
 
 def _state(rom: Rom, q: Array, mu: Array, instant: Array) -> Array:
-    if isinstance(rom.space, MovingFrame):  # Its `present` would hand back a member's own run.
+    if isinstance(rom.space, MovingFrame):  # Its `reconstruct` would hand back a member's own run.
         return rom.limited(rom.space.at_time(q, instant), mu)
-    shown = rom.space.blend if isinstance(rom.space, AlignedDictionary) else rom.space.present
+    shown = rom.space.blend if isinstance(rom.space, AlignedDictionary) else rom.space.reconstruct
     return rom.limited(shown(q, instant, None, True, mu), mu)
 
 

@@ -51,7 +51,9 @@ def _residual_sizes(rom: Rom, mu: Array, step: Array, is_joint: bool, stored: bo
     start = rom.start(trial)
     cells = trial.space.follow(start, step, jnp.arange(math.prod(rom.shape), dtype=jnp.int32))
     term = (
-        trial.joint(start, None, step, None) if is_joint else trial.step(start, start, step, None)
+        trial.continuity(start, None, step, None)
+        if is_joint
+        else trial.step(start, start, step, None)
     )
     return jnp.sum(jnp.abs(term), axis=0)[cells]
 

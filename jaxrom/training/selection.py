@@ -38,7 +38,7 @@ _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
 # simpler. These factors are about the scatter of a mean over a handful of folds.
 _HANDICAPS = {"linear": 1.5, "cubic": 1.05, "polynomial": 1.0}
 _ELABORATION = 1.1
-# No fold judges the outermost gaps of a lattice, where an interpolant swings most. So it pays this
+# No fold tests the outermost gaps of a lattice, where an interpolant swings most. So it pays this
 # power of its Lebesgue constant: the best on 280 generated problems, for median and worst alike.
 _SWING_POWER = 0.3
 # On a lattice, restoring a fold halves a gap. That at least halves the error of plain
@@ -239,8 +239,8 @@ class Selection:
         aligned = self._aligned()
         if (
             aligned and not self.validation.surrounded
-        ):  # Too few members to judge: trust the design.
-            fits = self.has_law and len(self.validation.judged)
+        ):  # Too few members to cross-validate: trust the design.
+            fits = self.has_law and len(self.validation.tested)
             return self.conserving(aligned[0].candidate) if fits else aligned[0]
         plain = self.interpolated(self.dictionary)
         best = min([plain, *aligned], key=self.rank)
@@ -260,7 +260,7 @@ class Selection:
         if self.framer is None and aligned:  # In 2D and 3D a fit has not been seen to win.
             return best if isinstance(self.model.grid, Mesh) else self._staged(best)
         if not self.has_law:
-            return self._sampled(best) if len(self.validation.judged) else best
+            return self._sampled(best) if len(self.validation.tested) else best
         starts = [entry for entry in aligned if self.rank(entry) < _FAR_BEHIND * self.rank(best)]
         best = min([best, *(self.conserving(entry.candidate) for entry in starts)], key=self.rank)
         if _FAR_BEHIND * self.validation.projection_error() < best.measurement.final.mean():

@@ -33,19 +33,19 @@ class Timing(NamedTuple):
     rates: Rates
     drift: float
     levels: np.ndarray
-    present: Bool[np.ndarray, "levels members"]
+    reached: Bool[np.ndarray, "levels members"]
 
     @classmethod
-    def of(cls, rates: Rates, drift: float, stages: np.ndarray, present: np.ndarray) -> "Timing":
+    def of(cls, rates: Rates, drift: float, stages: np.ndarray, reached: np.ndarray) -> "Timing":
         """A member is used up to the frame before its last, and fades out on the way there."""
-        ahead = np.concatenate([present[1:], present[-1:]])
+        ahead = np.concatenate([reached[1:], reached[-1:]])
         changes = np.flatnonzero(np.any(ahead[1:] != ahead[:-1], axis=1))
         levels = np.unique(np.r_[0, changes, changes + 1, len(stages) - 1])
         return cls(rates, drift, stages[levels], ahead[levels])
 
     def clocks(self, points: np.ndarray, interpolant: Interpolant, usable: np.ndarray) -> Clocks:
-        """Clocks whose stand-ins interpolate between the usable members that are present."""
-        groups = [usable & present for present in self.present]
+        """Clocks whose stand-ins interpolate between the usable members that got so far."""
+        groups = [usable & reached for reached in self.reached]
         groups = [group if group.any() else usable for group in groups]
         known = {group.tobytes(): group for group in groups}
         tables = {key: interpolant.stand_ins(points, group) for key, group in known.items()}

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom import problems
-from jaxrom.cli.paper_advection import Results, Size
+from jaxrom.cli.paper.advection import Results, Size
 from jaxrom.core.status import Status
 from jaxrom.minimisers.least_squares import LeastSquares
 from jaxrom.minimisers.linear_program import L1LinearProgram

@@ -6,16 +6,16 @@ from argparse import Namespace
 from collections.abc import Iterable
 from pathlib import Path
 
-from jaxrom.cli import paper_advection, paper_shocks
+from jaxrom.cli.paper import advection, shocks
 
 _EXPERIMENTS = (
-    paper_advection.norms,
-    paper_advection.greedy_search,
-    paper_advection.five_methods,
-    paper_shocks.burgers_times,
-    paper_shocks.burgers_dictionaries,
-    paper_shocks.euler_strategies,
-    paper_shocks.nozzle,
+    advection.norms,
+    advection.greedy_search,
+    advection.five_methods,
+    shocks.burgers_times,
+    shocks.burgers_dictionaries,
+    shocks.euler_strategies,
+    shocks.nozzle,
 )
 
 

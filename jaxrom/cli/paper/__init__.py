@@ -1,0 +1,1 @@
+"""The experiments of Abgrall, Amsallem and Crisovan, for `jaxrom reproduce`."""
