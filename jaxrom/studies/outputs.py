@@ -82,8 +82,7 @@ class Output:
         self._function = function or (lambda sol: sol.state if times is None else sol.states)
         self._size, self._shape = math.prod(solver.shape), solver.shape
         self._blank = blank_solution(solver, self.times)
-        self.cells: np.ndarray | None = None
-        self.cells = self._cells_read()
+        self.cells = None if function is None else self._cells_read()
         blank = self._blank
         if (cells := self.cells) is not None:
 
