@@ -16,14 +16,14 @@ from typing import IO
 
 import numpy as np
 
-from jaxrom.core.hints import AnyArray
+from jaxrom.core.hints import AnyArray, FilePath
 
 # NumPy parses a file's header with `ast`, which Python 3.11 cannot run in two threads at once.
 _READING = threading.Lock()
 
 
 @contextlib.contextmanager
-def atomic_write(path: str | os.PathLike) -> Iterator[IO[bytes]]:
+def atomic_write(path: FilePath) -> Iterator[IO[bytes]]:
     """A file that replaces `path` only once it is whole and on disk.
 
     A symbolic link is followed, and a file that is replaced keeps its permissions.
@@ -60,9 +60,7 @@ class Checkpoints:
     Another model, output or point therefore never finds a stale result.
     """
 
-    def __init__(
-        self, folder: str | os.PathLike, program: str, arrays: Sequence[AnyArray | None]
-    ) -> None:
+    def __init__(self, folder: FilePath, program: str, arrays: Sequence[AnyArray | None]) -> None:
         self._folder = Path(folder)
         self._folder.mkdir(parents=True, exist_ok=True)
         if calls_python(program):

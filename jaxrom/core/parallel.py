@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from tqdm import tqdm
 
 from jaxrom.core.checkpoints import Checkpoints
+from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import device_memory, require_memory
 from jaxrom.core.modules import Skeleton, taken_apart
 
@@ -76,7 +77,7 @@ def _prepare(
     shared: PyTree,
     points: np.ndarray,
     chunk: int,
-    checkpoint: str | os.PathLike | None,
+    checkpoint: FilePath | None,
     together: bool,
     free: int,
 ) -> _Program:
@@ -150,7 +151,7 @@ def map_points(
     *,
     what: str = "",
     progress: bool | None = False,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
     seconds: list[float] | None = None,
     alone: bool = False,
     free: int = _FREE_PADDING,

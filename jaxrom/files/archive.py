@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 import warnings
 import zipfile
 import zlib
@@ -19,6 +18,7 @@ from jaxtyping import Array
 from jaxrom import problems
 from jaxrom.core.arrays import cast
 from jaxrom.core.checkpoints import atomic_write
+from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.files.arrays import read_npy
@@ -75,7 +75,7 @@ def _checksum(description: Mapping[str, object], arrays: Mapping[str, np.ndarray
 
 
 @write.register
-def _save(rom: Rom, path: str | os.PathLike) -> None:
+def _save(rom: Rom, path: FilePath) -> None:
     model, arrays = rom.model, {}
     if not (tabulated := isinstance(model, Tabulated)):
         arrays["fingerprint"] = np.asarray(_fingerprint(model, rom.space))
@@ -97,7 +97,7 @@ def _save(rom: Rom, path: str | os.PathLike) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The checked description and arrays of a saved ROM, its parts in today's format."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check the name, or train and save one.")
@@ -152,7 +152,7 @@ def _require_same(rom: Rom, saved: Mapping[str, object], fingerprint: np.ndarray
         )
 
 
-def load(path: str | os.PathLike, model: AbstractModel | None = None) -> Rom:
+def load(path: FilePath, model: AbstractModel | None = None) -> Rom:
     """Read a ROM that `Rom.save` wrote. No code in the file is run.
 
     Args:

@@ -1,20 +1,19 @@
 """A trained ROM as a program that runs with JAX alone."""
 
-import os
 from collections.abc import Callable, Sequence
 
 import jax
 from jaxtyping import Array, PyTree
 
 from jaxrom.core.checkpoints import atomic_write
-from jaxrom.core.hints import Numbers
+from jaxrom.core.hints import FilePath, Numbers
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.studies.outputs import Output
 
 
 def export(
     solver: AbstractSolver,
-    path: str | os.PathLike,
+    path: FilePath,
     output: Callable[[Solution], PyTree] | None = None,
     *,
     times: Numbers | None = None,

@@ -1,6 +1,5 @@
 """Write states and sweeps for other programs, in every format that can be read."""
 
-import os
 import re
 import zipfile
 from collections.abc import Callable, Mapping
@@ -11,6 +10,7 @@ import numpy as np
 import scipy.io
 
 from jaxrom.core.checkpoints import atomic_write
+from jaxrom.core.hints import FilePath
 from jaxrom.files.sources.run import extra
 from jaxrom.files.tables import unique_names, write_columns
 from jaxrom.files.vtk_output import write_pvd, write_vtk
@@ -21,7 +21,7 @@ from jaxrom.models.solver import AbstractSolver, Solution
 _EVEN = 1e-4  # Of a cell's width: Clawpack's grids are uniform.
 
 
-def write_npz(path: str | os.PathLike, arrays: Mapping[str, object]) -> None:
+def write_npz(path: FilePath, arrays: Mapping[str, object]) -> None:
     """Write the arrays that are not None. Unlike `numpy.savez`, this takes any name."""
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, value in arrays.items():
@@ -168,7 +168,7 @@ WRITERS: dict[str, Callable[[Path, _Output], None]] = {
 }
 
 
-def write_solution(path: str | os.PathLike, solver: AbstractSolver, solution: Solution) -> None:
+def write_solution(path: FilePath, solver: AbstractSolver, solution: Solution) -> None:
     """Write one solution in the format that the file's ending names."""
     grid = solver.grid if solution.mu is None else solver.grid_at(solution.mu)
     states = np.asarray(solution.state[None] if solution.states is None else solution.states)

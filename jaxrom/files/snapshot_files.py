@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrom.core.checks import require_names
-from jaxrom.core.hints import Numbers
+from jaxrom.core.hints import FilePath, Numbers
 from jaxrom.files.sources.columns import runs_of_table
 from jaxrom.files.sources.containers import OPENERS, Contents, Entry, opened
 from jaxrom.files.sources.datasets import is_dataset, opened_netcdf, runs_of_dataset
@@ -168,7 +168,7 @@ def read_snapshots(
     times: Numbers | None = None,
     fields: str | Sequence[str] | None = None,
     grid: object = None,
-    path: str | os.PathLike | None = None,
+    path: FilePath | None = None,
 ) -> Snapshots:
     """Read another solver's runs. Print the result to see which run got which parameters.
 

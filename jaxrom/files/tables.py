@@ -3,7 +3,6 @@
 import abc
 import csv
 import io
-import os
 import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -163,7 +162,7 @@ def any_header(lines: list[Line]) -> tuple[int, str] | None:
 class TextTable(Table):
     """A CSV file. Its header is the line with all of `names`, or else the one above the numbers."""
 
-    def __init__(self, path: str | os.PathLike, names: Sequence[str] = ()) -> None:
+    def __init__(self, path: FilePath, names: Sequence[str] = ()) -> None:
         lines = read_lines(path)
         found = _header_with(path, lines, names) if names else any_header(lines)
         if found is None:
@@ -228,7 +227,7 @@ def is_frame(value: object) -> bool:
     return hasattr(value, "columns") and hasattr(value, "iloc")
 
 
-def read_columns(path: str | os.PathLike, names: Sequence[str]) -> dict[str, np.ndarray]:
+def read_columns(path: FilePath, names: Sequence[str]) -> dict[str, np.ndarray]:
     """The named columns, in any order and letter case. Other columns are ignored."""
     table = TextTable(path, names)
     columns = [table.index(name) for name in names]
@@ -247,9 +246,7 @@ def unique_names(names: Sequence[str]) -> list[str]:
     return found
 
 
-def write_columns(
-    path: str | os.PathLike, columns: Mapping[str, Numbers], delimiter: str = ","
-) -> None:
+def write_columns(path: FilePath, columns: Mapping[str, Numbers], delimiter: str = ",") -> None:
     """Write columns of equal length. Text is marked so that no spreadsheet runs it."""
 
     def cell(value: object) -> object:

@@ -3,7 +3,6 @@
 import codecs
 import contextlib
 import csv
-import os
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -22,7 +21,7 @@ Line = tuple[int, str]  # Its number in the file, and its text.
 Row = tuple[int, list[str]]
 
 
-def read_lines(path: str | os.PathLike) -> list[Line]:
+def read_lines(path: FilePath) -> list[Line]:
     """The lines that hold anything, in whatever encoding."""
     if not Path(path).is_file():
         raise FileNotFoundError(f"There is no file {path}. Check its name and folder.")

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.checks import require_type
-from jaxrom.core.hints import Numbers, Points
+from jaxrom.core.hints import FilePath, Numbers, Points
 from jaxrom.models.grid import CurvilinearGrid, Grid
 from jaxrom.models.mesh import Mesh, varying_axes
 from jaxrom.models.solver import AbstractSolver, Solution
@@ -196,7 +196,7 @@ def sample_points(rom: Rom, mu: Points) -> Figure:
 def animate(
     solver: AbstractSolver,
     states: Array | np.ndarray | Sequence,
-    path: str | os.PathLike,
+    path: FilePath,
     *,
     labels: Sequence[str] | None = None,
     field: int = 0,

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 from collections.abc import Sequence
 from typing import Literal, Self
 
@@ -17,7 +16,7 @@ from jaxrom.core.arrays import cast, epsilon, largest
 from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.hints import AnyArray, Points, Step
+from jaxrom.core.hints import AnyArray, FilePath, Points, Step
 from jaxrom.core.modules import replace
 from jaxrom.core.status import Status, first_failure, flag, nan_on_failure
 from jaxrom.minimisers.constraints import Constraint
@@ -46,7 +45,7 @@ _MOST_FORWARD_PARAMETERS = 2
 
 
 @functools.singledispatch
-def write(rom: object, path: str | os.PathLike) -> None:
+def write(rom: object, path: FilePath) -> None:
     """The file layer registers itself here, so that this layer need not import it."""
     raise NotImplementedError(f"{type(rom).__name__} cannot be saved.")
 
@@ -163,7 +162,7 @@ class Rom(AbstractSolver):
     def _bare(self) -> Self:
         return replace(self, report=None)
 
-    def save(self, path: str | os.PathLike) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the ROM to one file, atomically. `jaxrom.load` reads it."""
         write(self, path)
 

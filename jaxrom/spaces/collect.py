@@ -1,13 +1,13 @@
 """Run the full model at the members' parameters and keep some of its instants."""
 
 import math
-import os
 from collections.abc import Sequence
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import memory_limit, require_memory
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import Status
@@ -64,7 +64,7 @@ def collect(
     steps: Sequence[int] | np.ndarray,
     *,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
     seconds: list[float] | None = None,
 ) -> Float[np.ndarray, "instants members fields *cells"]:
     """The states after `steps`. No solve holds more than those instants."""

@@ -1,13 +1,12 @@
 """Add members to a trained ROM."""
 
-import os
 import time
 
 import numpy as np
 
 from jaxrom.core.checks import require_count, require_type
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.hints import Points
+from jaxrom.core.hints import FilePath, Points
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
@@ -46,7 +45,7 @@ def extend(
     *,
     max_added: int | None = None,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Rom:
     """A new ROM from the runs that `rom` holds and some more. `rom` is unchanged.
 

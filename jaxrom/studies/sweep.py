@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxrom.core.checks import require_count, require_positive
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.hints import Numbers, Points
+from jaxrom.core.hints import FilePath, Numbers, Points
 from jaxrom.core.parallel import map_points, power_below
 from jaxrom.core.status import HasStatus, Status
 from jaxrom.models.solver import AbstractSolver, Solution
@@ -140,7 +139,7 @@ def sweep(
     tolerance: float | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
     gather: bool = True,
 ) -> Sweep:
     """Solve at every point, in chunks, on all cores, devices and processes.
@@ -173,7 +172,7 @@ def sensitivities(
     tolerance: float | None = None,
     chunk: int | None = None,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
     gather: bool = True,
 ) -> Sweep:
     """As `sweep`, with the outputs' `derivatives` by each parameter as well."""

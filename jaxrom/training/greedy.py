@@ -1,7 +1,6 @@
 """Grow a dictionary where the ROM is worst."""
 
 import dataclasses
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_count, require_type
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.hints import Points
+from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points, power_below, progress_bar
 from jaxrom.minimisers.method import AbstractMethod
@@ -39,7 +38,7 @@ class Search:
     candidates: np.ndarray
     budget: int
     progress: bool | None = None
-    checkpoint: str | os.PathLike | None = None
+    checkpoint: FilePath | None = None
     growth: float = 0.0  # A round adds this share of the members, and at least one.
     least_padded: int | None = None  # It doubles as the members outgrow it; None for the budget.
 
@@ -103,7 +102,7 @@ def greedy(
     seed: int = 0,
     method: AbstractMethod | None = None,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
     **options: Any,
 ) -> Rom:
     """The paper's greedy: a plain dictionary, grown where the residual indicator is largest.

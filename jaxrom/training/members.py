@@ -1,7 +1,6 @@
 """The members' runs: the dictionary, and what lies past the final time."""
 
 import functools
-import os
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxrom.alignment.runs import Jacobians, Runs
 from jaxrom.core.arrays import real
+from jaxrom.core.hints import FilePath
 from jaxrom.core.parallel import map_points, worker_count
 from jaxrom.core.programs import quick_jit
 from jaxrom.models.discretisation import Discretisation
@@ -131,7 +131,7 @@ def solve_members(
     further: Sequence[int] = (),
     *,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Members:
     """Run the model. A run that fails only past the final time ends there instead."""
     options: dict = {"progress": progress, "checkpoint": checkpoint}

@@ -1,7 +1,6 @@
 """Add members until the error estimate meets a tolerance."""
 
 import dataclasses
-import os
 import time
 import warnings
 
@@ -9,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.checks import require_count
+from jaxrom.core.hints import FilePath
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import Status
@@ -87,7 +87,7 @@ def to_tolerance(
     seed: int,
     frames: int,
     progress: bool | None,
-    checkpoint: str | os.PathLike | None,
+    checkpoint: FilePath | None,
 ) -> Rom:
     """The ROM of the last round, with the search's history in its report."""
     began = time.perf_counter()

@@ -1,6 +1,5 @@
 """The front door: one call, with the best settings that the library knows."""
 
-import os
 import time
 import warnings
 from typing import cast
@@ -9,7 +8,7 @@ import numpy as np
 
 from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.hints import Points
+from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
 from jaxrom.models.grid import Grid
 from jaxrom.models.mesh import Mesh
@@ -71,7 +70,7 @@ def train(
     seed: int = 0,
     frames: int = FRAMES,
     progress: bool | None = None,
-    checkpoint: str | os.PathLike | None = None,
+    checkpoint: FilePath | None = None,
 ) -> Rom:
     """Build a fast, accurate ROM. `print(rom.report)` says what was chosen and the error to expect.
 
