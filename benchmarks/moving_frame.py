@@ -180,13 +180,13 @@ def _designs(model, points):
 
     starts = min(by_family, timed, key=lambda entries: selection.rank(best(entries)))
     return {
-        "plain": selection.interpolated(selection.dictionary),
+        "best plain interpolation": selection.interpolated(selection.dictionary),
         "aligned by values": best(by_values),
-        "by family": best(by_family),
+        "by families": best(by_family),
         "own clocks": best(timed),
-        "L2 fit": fitted(starts, LEAST_SQUARES_WIDTH),
-        "L1 fit": fitted(starts),
-        "L1 fit, by values, one clock": fitted(by_values),
+        "the fit, in L2": fitted(starts, LEAST_SQUARES_WIDTH),
+        "the fit, in L1": fitted(starts),
+        "L1 fit, without families or clocks": fitted(by_values),
     }
 
 

@@ -1,172 +1,191 @@
-"""Error against time for every approach, from the same runs: `python -m benchmarks.peers`.
+"""Error against time for every approach, from the same runs, on one core.
 
-It needs the extra `peers`. Memory is the size of what a trained model keeps.
+    python -m benchmarks.peers [CASE ...]
+
+It needs the extra `peers`. Each case writes results/peers-CASE.json, and all are drawn together.
 """
 
 import importlib.util
+import json
+import os
+import sys
+from functools import partial
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.ndimage import zoom
 
 import jaxrom
-from benchmarks import exact, rivals
-from benchmarks.measure import (
-    MEMBERS,
-    RESULTS,
-    Table,
-    errors,
-    fastest,
-    on_fine_grid,
-    once,
-    per_query,
-    random_points,
-    variation_ratio,
-)
-from jaxrom import Rom, problems
-
-CELLS = 1000
+from benchmarks import rivals, textbook
+from benchmarks.measure import RESULTS, Table, fastest, once
+from benchmarks.truth import POINT_SEED, box_points, field_errors, full_solves
 
 
-def surrogates(name, model):
-    """(family, settings, queries to time, builder)."""
-    members = MEMBERS[name]
+def double_mach():
+    model = jaxrom.problems.double_mach()
+    return model, model.parameters.lattice(8)
+
+
+CASES = {name: textbook.CASES[name] for name in ("burgers", "sod4", "riemann6", "blast")}
+CASES["double_mach"] = double_mach
+KERNELS = {"linear": 0, "thin_plate_spline": 1, "cubic": 1, "gaussian": 0}  # And their degrees.
+
+
+def swept(solver):
+    return lambda mus: jaxrom.sweep(solver, mus).outputs
+
+
+def blended(model, members):
+    """Linear interpolation alone: `jaxrom.interpolate` would refuse an unphysical blend."""
+    plain = jaxrom.interpolate(model, members)
+    weights, finals = jax.jit(jax.vmap(plain.weights)), np.asarray(plain.space.snapshots[-1])
+    return lambda mus: np.tensordot(np.asarray(weights(mus)), finals, 1)
+
+
+def regressions(model, members):
+    """(family, settings, builder) for the peers that learn from final states."""
+    box, finals = model.parameters, full_solves(model, members)
+    lower, size = np.array(box.lower), np.subtract(box.upper, box.lower)
+
+    def scaled(builder, *settings):
+        predict = builder((members - lower) / size, finals, *settings)
+        return lambda mus: predict((mus - lower) / size)
+
+    for kernel, degree in KERNELS.items():
+        yield "EZyRB", kernel, partial(scaled, rivals.ezyrb_rbf, kernel, degree)
+    for length in (0.1, 0.2, 0.5, 1, 2, 5):
+        yield "pyMOR, kernels", f"length {length}", partial(scaled, rivals.pymor_kernels, length)
+
+
+def projections(model, members):
+    """The same for the methods that step a reduced Burgers equation."""
     dictionary = jaxrom.Dictionary.sample(model, members)
-    finals = np.asarray(dictionary.snapshots[-1])
-    convex = "convex" if name == "shock_tube" else "span"
-    yield "jaxrom", "", 4096, lambda: jaxrom.train(model, members)
-    yield "paper", convex, 4, lambda: Rom(model, dictionary, constraint=convex)
-    yield "plain interpolation", "", 4096, lambda: jaxrom.interpolate(model, members)
-    yield (
-        "aligned interpolation",
-        "polynomial",
-        4096,
-        lambda: jaxrom.interpolate(model, members, aligned=True, scheme="polynomial"),
+
+    def sampled(rank):
+        pod = jaxrom.Rom(model, jaxrom.Pod(dictionary, rank=rank), jaxrom.LeastSquares())
+        return swept(jaxrom.hyper_reduce(pod, 4 * rank))
+
+    yield "the paper's method", "", lambda: swept(jaxrom.Rom(model, dictionary))
+    for modes, points in ((80, 200), (140, 300), (200, 400)):
+        builder = partial(rivals.pymor_burgers, members, *model.shape, modes, points)
+        yield "pyMOR, POD and DEIM", f"{modes} modes", builder
+    for rank in (80, 140, 200):
+        yield "our sampled POD", f"{rank} modes", partial(sampled, rank)
+
+
+def on_another_grid(model, factor, order):
+    """The same problem with `factor` times the cells along each axis."""
+    grid, box = model.grid, model.parameters
+    cells = tuple(round(factor * count) for count in grid.shape)
+    spans, periodic = [(edges[0], edges[-1]) for edges in grid.edges], all(grid.periodic)
+    return jaxrom.FiniteVolume(
+        model.equation,
+        jaxrom.Grid.uniform(cells, *spans, periodic=periodic),
+        model.initial,
+        dict(zip(box.names, np.transpose([box.lower, box.upper]), strict=True)),
+        final_time=model.final_time,
+        boundaries=None if periodic else list(model.scheme.sides),
+        flux=model.scheme.flux,
+        order=order,
     )
-    for rank in (20, 80) if name == "burgers" else (20,):  # On Euler, POD loses positivity.
 
-        def pod(rank=rank):
-            return Rom(model, jaxrom.Pod(dictionary, rank=rank), jaxrom.LeastSquares())
 
-        yield "POD", rank, 4, pod
-        yield (
-            "POD, sampled",
-            rank,
-            4,
-            lambda pod=pod, rank=rank: jaxrom.hyper_reduce(pod(), 4 * rank),
-        )
-    for kernel, degree in (("linear", 0), ("thin_plate_spline", 1), ("cubic", 1), ("gaussian", 0)):
-        yield (
-            "EZyRB",
-            kernel,
-            4096,
-            lambda k=kernel, d=degree: rivals.ezyrb_rbf(members, finals, k, d),
-        )
+def converged(model, points):
+    """MUSCL on a finer grid, averaged over the model's cells."""
+    factor = 8 if len(model.shape) == 1 else 2
+    states = full_solves(on_another_grid(model, factor, 2), points)
+    blocks = states.reshape(*states.shape[:2], *(n for size in model.shape for n in (size, factor)))
+    return blocks.mean(axis=tuple(range(3, blocks.ndim, 2)))
+
+
+def resampled(states, model):
+    """States of a coarser grid, interpolated linearly to the model's cells."""
+    factors = (1, 1, *np.divide(model.shape, states.shape[2:]))
+    mode = "grid-wrap" if all(model.grid.periodic) else "nearest"
+    return zoom(states, factors, order=1, mode=mode, grid_mode=True)
+
+
+def approaches(name, model, members):
+    yield "jaxrom", "", lambda: swept(jaxrom.train(model, members))
+    yield "plain interpolation", "", partial(blended, model, members)
+    yield from regressions(model, members)
     if name == "burgers":
-        for size in ((40, 120), (80, 200), (140, 300)):
-            yield "pyMOR", size, 8, lambda size=size: rivals.pymor_burgers(members, CELLS, *size)
+        yield from projections(model, members)
+    for scheme, order in (("MUSCL", 2), ("WENO5", 5)):
+        for factor in (0.12, 0.36, 0.5, 0.7, 1) if order == 2 else (0.12, 0.36, 0.7):
+            full = on_another_grid(model, factor, order)
+            cells = " x ".join(map(str, full.shape))
+            yield f"full model, {scheme}", f"{cells} cells", partial(swept, full)
 
 
-def measure(name, table):
-    build = getattr(problems, name)
-    model = build(CELLS)
-    mus, x = random_points(model, 4096), np.asarray(model.grid.centres[0])
-    truth = jaxrom.sweep(model, mus[:8]).outputs
-    solution = (
-        exact.shock_tube_density
-        if name == "shock_tube"
-        else lambda mu, x: exact.burgers(mu, x, np.pi)
-    )
-    true = np.array([[solution(mu, x)] for mu in mus[:8, 0]])
-
-    def add(family, settings, states, ms, **more):
-        count = min(len(states), 8)
-        table.add(
-            problem=name,
-            family=family,
-            settings=str(settings),
-            error=np.median(errors(states, truth[:count])),
-            to_exact=np.median(errors(states, true[:count])),
-            tv_ratio=variation_ratio(states, truth[:count]),
-            ms=ms,
-            **more,
-        )
-
-    for family, settings, queries, builder in surrogates(name, model):
-        solver, training = once(builder)
-        if callable(solver):
-            states, seconds, _ = fastest(lambda s=solver, n=queries: s(mus[:n]), 1)
-            ms, alone = 1e3 * seconds / queries, lambda s=solver: s(mus[:1])
-        else:
-            states, ms, _ = per_query(
-                solver, mus[:queries], repeats=1, chunk=1 if queries < 8 else None
-            )
-            alone = (lambda s=solver: s.solve(mus[0])) if queries > 8 else None
-        held = sum(getattr(leaf, "nbytes", 0) for leaf in jax.tree.leaves(solver))
-        add(
-            family,
-            settings,
-            states,
-            ms,
-            one_query_ms=alone and 1e3 * fastest(alone)[1],
-            train_s=training,
-            model_mb=held / 1e6 or None,
-        )
-
-    hllc = {"flux": "hllc"} if name == "shock_tube" else {}
-    for family, scheme, sizes in (
-        ("coarse", hllc, (125, 250, 500, 1000)),
-        ("MUSCL", hllc | {"order": 2}, (64, 100, 160, 250)),
+def milliseconds(predict, points):
+    """Per query, in a batch that grows until it takes half a second, or holds all the points."""
+    count = 4
+    while (seconds := fastest(partial(predict, points[:count]), 1)[1]) < 0.5 and count < len(
+        points
     ):
-        for cells in sizes:
-            # The longest stable step: the fastest wave crosses 0.76 cells per step in the shock
-            # tube, and 0.55 in Burgers.
-            steps = int(cells * (0.8 if hllc else 0.58)) + 1
-            states, ms, _ = per_query(build(cells, steps=steps, **scheme), mus[:128])
-            add(
-                f"full model, {family}",
-                cells,
-                on_fine_grid(states[:8], x / model.grid.edges[0][-1], not hllc),
-                ms,
-            )
+        count = min(count * 8, len(points))
+    return 1e3 * seconds / count
 
 
-def plot(rows):
-    figure = Figure(figsize=(11, 8), layout="constrained")
-    families = list(dict.fromkeys(row["family"] for row in rows))
-    labels = {
-        "error": "error against the 1,000-cell model",
-        "to_exact": "error against the exact solution",
-    }
-    for pair, (key, label) in zip(figure.subplots(2, 2), labels.items(), strict=True):
-        for axes, problem in zip(pair, ("burgers", "shock_tube"), strict=True):
+def measure(name):
+    table, (model, members) = Table(f"peers-{name}"), CASES[name]()
+    members = np.asarray(model.parameters.table(members))
+    points = box_points(model, 40 if len(model.shape) == 1 else 8, POINT_SEED)
+    truths, reference = full_solves(model, points), converged(model, points)
+    many = box_points(model, min(4096, 2**24 // truths[0].size), 0)
+    for family, settings, builder in approaches(name, model, members):
+        predict, training = once(builder)
+        states = predict(points)
+        errors, misses = (
+            field_errors(model, resampled(states, model), x)[:, 0] for x in (truths, reference)
+        )
+        table.add(
+            case=name,
+            family=family,
+            settings=settings,
+            median=np.median(errors),
+            worst=errors.max(),
+            to_converged=np.median(misses),
+            ms=milliseconds(predict, many),
+            train_s=training,
+        )
+
+
+def plot():
+    paths = {name: RESULTS / f"peers-{name}.json" for name in CASES}
+    found = {k: json.loads(path.read_text())["rows"] for k, path in paths.items() if path.exists()}
+    families = list(dict.fromkeys(row["family"] for rows in found.values() for row in rows))
+    figure, lines = Figure(figsize=(3 * len(found) + 1, 7), layout="constrained"), {}
+    grid = figure.subplots(2, len(found), sharex="col", squeeze=False)
+    for column, (name, rows) in zip(grid.T, found.items(), strict=True):
+        for axes, key in zip(column, ("median", "to_converged"), strict=True):
             for colour, family in enumerate(families):
-                own = [
-                    r
-                    for r in rows
-                    if (r["problem"], r["family"]) == (problem, family) and r[key] > 1e-9
-                ]
-                style = {
-                    "color": f"C{colour}",
-                    "label": family,
-                    "markersize": 14 if colour == 0 else 6,
-                }
-                axes.loglog(
-                    [r["ms"] for r in own],
-                    [r[key] for r in own],
-                    "*" if colour == 0 else "o-",
-                    **style,
+                # The model itself has no error, but for its time step.
+                own = [r for r in rows if r["family"] == family and r[key] > 1e-9]
+                style = "o-" if "model" in family or "POD" in family else "o"
+                (lines[family],) = axes.loglog(
+                    *([row[k] for row in own] for k in ("ms", key)),
+                    style if colour else "*",
+                    color=f"C{colour}",
+                    markersize=4 if colour else 16,
                 )
-            axes.set(xlabel="ms per query, in a batch", ylabel=label, title=problem)
-    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
-    figure.savefig(RESULTS / "peers.png", dpi=90)
+        column[0].set_title(name)
+        column[1].set_xlabel("ms per query, in a batch")
+    grid[0, 0].set_ylabel("error against the model")
+    grid[1, 0].set_ylabel("error against a finer run")
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=5)
+    figure.savefig(RESULTS / "peers.png", dpi=80)
 
 
 if __name__ == "__main__":
     if not all(map(importlib.util.find_spec, ("pymor", "ezyrb"))):
         raise SystemExit("This needs pyMOR and EZyRB: pip install '.[peers]'.")
+    if hasattr(os, "sched_getaffinity") and len(cores := os.sched_getaffinity(0)) > 1:
+        os.sched_setaffinity(0, {min(cores)})  # And start again: BLAS has made its threads.
+        os.execv(sys.executable, sys.orig_argv)
     jax.config.update("jax_enable_x64", True)
-    results = Table("peers")
-    for case in ("burgers", "shock_tube"):
-        measure(case, results)
-    plot(results.rows)
+    for case in sys.argv[1:] or CASES:
+        measure(case)
+    plot()

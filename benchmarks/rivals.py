@@ -1,10 +1,9 @@
 """Other libraries, trained on the same runs. Each builder returns mus -> final states.
 
-That function's `nbytes` is the size of what the trained model keeps.
+The regressions take their parameters scaled to the unit box.
 """
 
 import logging
-import pickle
 
 import numpy as np
 
@@ -14,16 +13,35 @@ def ezyrb_rbf(members, finals, kernel, degree):
     from ezyrb import POD, RBF, Database, ReducedOrderModel
 
     logging.getLogger("ezyrb").setLevel(logging.ERROR)
-    database = Database(np.reshape(members, (-1, 1)).astype(float), finals.reshape(len(finals), -1))
+    database = Database(members, finals.reshape(len(finals), -1))
     rom = ReducedOrderModel(database, POD("svd"), RBF(kernel=kernel, degree=degree, epsilon=1.0))
     rom.fit()
 
     def predict(mus):
-        found = rom.predict(np.reshape(mus, (-1, 1)))
+        found = rom.predict(mus)
         return np.reshape(getattr(found, "snapshots_matrix", found), (-1, *finals.shape[1:]))
 
-    predict.nbytes = len(pickle.dumps(rom))
     return predict
+
+
+def pymor_kernels(members, finals, length):
+    """POD without truncation, and greedy kernel regression: pyMOR has no scheme for systems.
+
+    Its model takes one point at a time, so the regressor is called directly, on the whole batch.
+    """
+    from pymor.algorithms.ml.vkoga import GaussianKernel, VKOGARegressor
+    from pymor.basic import Mu, NumpyVectorSpace, set_log_levels
+    from pymor.reductors.data_driven import DataDrivenPODReductor
+
+    set_log_levels({"pymor": "ERROR"})
+    mean = finals.mean(axis=0)  # Gaussians tend to zero between the members.
+    reductor = DataDrivenPODReductor(
+        [Mu(mu=point) for point in members],
+        NumpyVectorSpace.from_numpy((finals - mean).reshape(len(finals), -1).T),
+        VKOGARegressor(GaussianKernel(length), max_centers=len(members)),
+    )
+    regressor, basis = reductor.reduce().regressor, reductor.reduced_basis.to_numpy().T
+    return lambda mus: mean + (regressor.predict(mus) @ basis).reshape(-1, *mean.shape)
 
 
 def pymor_burgers(members, cells, modes, points):
@@ -56,7 +74,7 @@ def pymor_burgers(members, cells, modes, points):
         num_flux="simplified_engquist_osher",
         nt=cells,
     )
-    training = [full.parameters.parse(float(mu)) for mu in members]
+    training = [full.parameters.parse(float(mu)) for mu in np.ravel(members)]
     full.enable_caching("memory")
     sampled, _ = interpolate_operators(
         full, ["operator"], training, max_interpolation_dofs=points, alg="deim"
@@ -71,10 +89,4 @@ def pymor_burgers(members, cells, modes, points):
         finals = [reductor.reconstruct(rom.solve(float(mu))[-1]) for mu in np.ravel(mus)]
         return np.array([final.to_numpy().reshape(1, -1) for final in finals])
 
-    kept = (
-        reductor.bases["RB"],
-        rom.operator.source_basis_dofs,
-        rom.operator.projected_collateral_basis,
-    )
-    predict.nbytes = sum(vectors.to_numpy().nbytes for vectors in kept)
     return predict

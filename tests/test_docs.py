@@ -5,6 +5,8 @@ import pytest
 
 import jaxrom
 from benchmarks.tables import BLOCK, PAGES, TABLES, filled
+from benchmarks.tables.recorded import rows
+from benchmarks.tables.speed import PEER_CASES
 from jaxrom.cli.main import main
 from tests.helpers import ROOT
 
@@ -41,6 +43,14 @@ def test_tables_are_the_recorded_results():
     texts = [page.read_text() for page in PAGES]
     assert sorted(found[2] for text in texts for found in BLOCK.finditer(text)) == sorted(TABLES)
     assert list(map(filled, texts)) == texts
+
+
+@pytest.mark.parametrize("case", PEER_CASES)
+def test_no_recorded_peer_is_both_faster_and_more_accurate(case):
+    ours, *others = rows(f"peers-{case}")
+    faster = [row for row in others if row["ms"] < ours["ms"]]
+    assert ours["family"] == "jaxrom" and faster
+    assert all(row[key] > ours[key] for row in faster for key in ("median", "to_converged"))
 
 
 @pytest.mark.slow

@@ -1,48 +1,6 @@
-"""The manual's tables, from the results in benchmarks/recorded.
+"""Tables of errors. Each function yields its heading, and then its rows."""
 
-    python -m benchmarks.tables [NAME ...]
-
-That records results/NAME.json, and then rewrites each block that opens with `<!-- table: name -->`.
-"""
-
-import json
-import re
-import shutil
-import sys
-from pathlib import Path
-
-ROOT = Path(__file__).parent.parent
-RECORDED = ROOT / "benchmarks" / "recorded"
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"(<!-- table: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
-
-
-def rows(*names, having="case"):
-    found = (json.loads((RECORDED / f"{name}.json").read_text())["rows"] for name in names)
-    return [row for own in found for row in own if having in row]
-
-
-def by_case(*names):
-    return {row["case"]: row for row in rows(*names, having="median")}
-
-
-def rounded(value):
-    """Two digits, written out."""
-    value = float(f"{value:.2g}")
-    return f"{value:,.0f}" if value >= 10 else f"{value:.10f}".rstrip("0").rstrip(".")
-
-
-def percent(*values):
-    return " / ".join(f"{rounded(100 * value)}%" for value in values)
-
-
-def errors(row, prefix=""):
-    return percent(row[f"{prefix}median"], row[f"{prefix}worst"])
-
-
-def middle(values):
-    values = sorted(values)
-    return (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2
+from benchmarks.tables.recorded import by_case, errors, middle, percent, rounded, rows, slashed
 
 
 def summary(label, name):
@@ -83,17 +41,53 @@ def wider():
     return _in_one_dimension("wider")
 
 
+GENERATED = {
+    "moving_frame generated 8000 20": "generated-8000",
+    "moving_frame generated_wider 8000 15": "generated_wider-8000",
+    "fields generated 200 10": "planar-200",
+}
+
+
 def generated():
-    yield "Command", "Problems: median / worst", "Plain", "Worse than plain", "Estimate covers"
-    for command, name in {
-        "moving_frame generated 8000 20": "generated-8000",
-        "moving_frame generated_wider 8000 15": "generated_wider-8000",
-        "fields generated 200 10": "planar-200",
-    }.items():
-        totals = rows(name, having="worse")[-1]
+    yield "Command", "Problems: median / worst", "Plain", "Worse than plain"
+    for command, name in GENERATED.items():
+        yield *summary(f"`{command}`", name), rows(name, having="worse")[-1]["worse"]
+
+
+def parts():
+    found = rows("parts")
+    yield "Design", *dict.fromkeys(row["case"] for row in found)
+    for part in dict.fromkeys(row["part"] for row in found):
+        yield part, *(errors(row) for row in found if row["part"] == part)
+
+
+def estimate():
+    shares = "Covers: all points / worst problem", "Over the error: least / median"
+    yield "Problems", *shares, "Largest error let through, over a tolerance of 1e-2 / 1e-3"
+    sets = {"moving_frame textbook": "textbook", "moving_frame wider": "wider"} | GENERATED
+    for command, name in sets.items():
+        pooled = rows(name, having="estimate_covers")[-1]
         least = min(row["estimate_covers"] for row in by_case(name).values())
-        covers = f"{totals['estimate_covers']:.1%}; {least:.0%} on the worst problem"
-        yield *summary(f"`{command}`", name), totals["worse"], covers
+        ratios = (pooled[f"estimate_{key}"] for key in ("least", "median"))
+        covers, passed = f"{pooled['estimate_covers']:.1%} / {least:.0%}", pooled["over_tolerance"]
+        yield f"`{command}`", covers, slashed(*ratios), slashed(passed[0], passed[-1])
+
+
+def built_in():
+    yield "Problem", "Half time", "Final", "Plain", "TV ratio", "Totals"
+    found = rows("accuracy", having="time")
+    for case in dict.fromkeys(row["case"] for row in found):
+        *half, final = own = [row for row in found if row["case"] == case]
+        variation, totals = (max(row[key] for row in own) for key in ("tv_ratio", "totals"))
+        cells = "".join(map(errors, half)), errors(final), errors(final, "plain_")
+        yield case, *cells, f"{variation:.2f}", percent(totals)
+
+
+def derivatives():
+    yield "Problem", "Reference", "Median / worst", "The same, over the slopes' root mean square"
+    for row in rows("tolerance-gradients"):
+        typical = percent(row["median_of_rms"], row["worst_of_rms"])
+        yield row["case"], row["against"], errors(row), typical
 
 
 def fields():
@@ -121,16 +115,8 @@ def loads():
     row = by_case("airfoil")["airfoil"]
     yield "Lift is off by", "Drag is off by", "Shocks in the right cell / one off / further"
     right, beside, *further = row["shocks_by_cells_off"]
-    pairs = (" / ".join(map(rounded, row[key])) for key in ("lift", "drag"))
+    pairs = (slashed(*row[key]) for key in ("lift", "drag"))
     yield *pairs, f"{right} / {beside} / {sum(further)}"
-
-
-def burgers_2d():
-    (training,), (query,) = (rows("burgers_2d", having=key) for key in ("train_s", "rom_ms"))
-    yield "Training", "A query", "Faster than the explicit model", "Than the implicit"
-    cost = f"{rounded(training['train_s'])} s, {rounded(training['train_gb'])} GB"
-    gains = (rounded(query[key]) for key in ("over_explicit", "over_implicit"))
-    yield cost, f"{rounded(query['rom_ms'])} ms", *gains
 
 
 def meshes():
@@ -172,30 +158,5 @@ def uncertainty():
         yield f"statistics of {row['samples']:,} whole states: time, and the process's peak", cost
 
 
-def coarse():
-    yield "ROM of", "Off the exact solution", "Rival", "Cells", "The ROM is faster by"
-    for row in rows("coarse", having="rival"):
-        found = (row["cells"], rounded(row["speed_up"])) if row["cells"] else ("none found", "")
-        yield row["rom_of"], percent(row["rom_to_exact"]), row["rival"], *found
-
-
-TABLES = (headline, textbook, wider, generated, fields, published, loads, burgers_2d, meshes)
-TABLES = {table.__name__: table for table in (*TABLES, exact, orders, uncertainty, coarse)}
-
-
-def filled(text):
-    """A page with its tables written afresh."""
-
-    def block(found):
-        head, *body = (f"| {' | '.join(map(str, row))} |\n" for row in TABLES[found[2]]())
-        rule = "|---" * (head.count("|") - 1) + "|\n"
-        return "".join([found[1], "\n", head, rule, *body, "\n", found[3]])
-
-    return BLOCK.sub(block, text)
-
-
-if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        shutil.copy(Path("results") / f"{name}.json", RECORDED)
-    for page in PAGES:
-        page.write_text(filled(page.read_text()))
+TABLES = (headline, textbook, wider, generated, parts, estimate, built_in, derivatives, fields)
+TABLES += (published, loads, meshes, exact, orders, uncertainty)
