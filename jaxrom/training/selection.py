@@ -39,7 +39,7 @@ _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
 _HANDICAPS = {"linear": 1.5, "cubic": 1.05, "polynomial": 1.0}
 _ELABORATION = 1.1
 # No fold tests the outermost gaps of a lattice, where an interpolant swings most. So it pays this
-# power of its Lebesgue constant: the best on 280 generated problems, for median and worst alike.
+# power of its Lebesgue constant: the best on 140 generated problems, with 5 to 8 members.
 _SWING_POWER = 0.3
 # On a lattice, restoring a fold halves a gap. That at least halves the error of plain
 # interpolation. An aligned space may be near the noise of where its shocks stand in their cells,
