@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. The JSON was made at that commit."""
+"""A program written against a release keeps working. Each JSON was made at its commit."""
 
 import dataclasses
 import inspect
@@ -12,29 +12,38 @@ from tests.helpers import ROOT
 from tests.surface import arguments, flags, resolve
 
 pytestmark = pytest.mark.quick
-RELEASED = json.loads((ROOT / "tests" / "data" / "released-b9965e4.json").read_text())
+RELEASES = {
+    commit: json.loads((ROOT / "tests" / "data" / f"released-{commit}.json").read_text())
+    for commit in ("b9965e4", "a65cfc7")
+}
+FIRST = RELEASES["b9965e4"]
 # The budget of 20 refused ten parameters. By default it now grows with them, and is never less.
-RELEASED["calls"]["train"][3] = ["max_members", "KEYWORD_ONLY", "None"]
-RELEASED["flags"]["train"]["--max-members"][1] = None
+FIRST["calls"]["train"][3] = ["max_members", "KEYWORD_ONLY", "None"]
+FIRST["flags"]["train"]["--max-members"][1] = None
 # `train` takes one source as before, or several files.
-RELEASED["flags"]["train"]["source"][0] = "+"
+FIRST["flags"]["train"]["source"][0] = "+"
 # What was required may be left out, and `path` is a keyword beside `source`. The released spelling
 # and default are run in `test_read_snapshots_by_its_released_names`.
-RELEASED["calls"]["read_snapshots"][:2] = [
+FIRST["calls"]["read_snapshots"][:2] = [
     ["source", "POSITIONAL_OR_KEYWORD", "None"],
     ["parameters", "POSITIONAL_OR_KEYWORD", "None"],
     ["path", "KEYWORD_ONLY", "None"],
 ]
-RELEASED["calls"]["read_snapshots"][6] = ["fields", "KEYWORD_ONLY", "None"]
+FIRST["calls"]["read_snapshots"][6] = ["fields", "KEYWORD_ONLY", "None"]
 
 
-@pytest.mark.parametrize("path", RELEASED["calls"])
-def test_released_calls_mean_the_same(path):
+def pinned(part):
+    return [
+        pytest.param(name, then, id=f"{commit}-{name}")
+        for commit, release in RELEASES.items()
+        for name, then in release[part].items()
+    ]
+
+
+@pytest.mark.parametrize(("path", "then"), pinned("calls"))
+def test_released_calls_mean_the_same(path, then):
     found = resolve(path)
-    then, now = (
-        RELEASED["calls"][path],
-        arguments(found.__init__ if inspect.isclass(found) else found),
-    )
+    now = arguments(found.__init__ if inspect.isclass(found) else found)
     by_place = [argument for argument in then if argument[1] == "POSITIONAL_OR_KEYWORD"]
     assert now[: len(by_place)] == by_place
     assert all(argument in now for argument in then)
@@ -52,24 +61,21 @@ def test_read_snapshots_by_its_released_names(tmp_path):
         np.testing.assert_array_equal(found.values[0, :, 0], values)
 
 
-@pytest.mark.parametrize("name", RELEASED["attributes"])
-def test_released_attributes_exist(name):
+@pytest.mark.parametrize(("name", "then"), pinned("attributes"))
+def test_released_attributes_exist(name, then):
     kind = getattr(jaxrom, name)
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    stored = {field.name for field in fields}
-    assert [
-        a for a in RELEASED["attributes"][name] if a not in stored and not hasattr(kind, a)
-    ] == []
+    stored = {field.name for field in fields} | set(inspect.get_annotations(kind))
+    assert [a for a in then if a not in stored and not hasattr(kind, a)] == []
 
 
-def test_released_statuses_keep_their_codes():
-    assert {name: jaxrom.Status[name].value for name in RELEASED["statuses"]} == RELEASED[
-        "statuses"
-    ]
+@pytest.mark.parametrize(("name", "then"), pinned("statuses"))
+def test_released_statuses_keep_their_codes(name, then):
+    assert jaxrom.Status[name].value == then
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_released_flags_mean_the_same(command):
-    then, now = RELEASED["flags"][command], flags()[command]
+@pytest.mark.parametrize(("command", "then"), pinned("flags"))
+def test_released_flags_mean_the_same(command, then):
+    now = flags()[command]
     assert {flag: now.get(flag) for flag in then} == then
     assert not any(required for flag, (*_, required) in now.items() if flag not in then)

@@ -33,12 +33,12 @@ def test_version_1_still_opens():
     assert_near(rom.solve(0.6).state, rom.model.solve(0.6).state, 1e-12)
 
 
-VERSION_1 = sorted((ROOT / "tests" / "data" / "version-1").glob("*.jaxrom"))
+OLD_FILES = sorted((ROOT / "tests" / "data").glob("version-*/*.jaxrom"))
 
 
-@pytest.mark.parametrize("path", VERSION_1, ids=lambda path: path.stem)
-def test_version_1_files_give_the_answers_that_they_gave(path, tmp_path):
-    """The files and their answers were written by commit b9965e4. Never write them again."""
+@pytest.mark.parametrize("path", OLD_FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_old_files_give_the_answers_that_they_gave(path, tmp_path):
+    """Commits b9965e4 and a65cfc7 wrote these files and answers. Never write them again."""
     with np.load(path.with_name("answers.npz")) as stored:
         then = {key.split("/")[1]: stored[key] for key in stored if key.startswith(f"{path.stem}/")}
     jaxrom.load(path).save(tmp_path / "again")
@@ -54,9 +54,11 @@ def test_version_1_files_give_the_answers_that_they_gave(path, tmp_path):
 
 
 @pytest.mark.quick
-def test_the_version_1_files_hold_all_22_types():
-    texts = (zipfile.ZipFile(path).read("description.json").decode() for path in VERSION_1)
-    assert len(set(re.findall(r'"type": "(\w+)"', "".join(texts)))) == 22
+@pytest.mark.parametrize(("version", "types"), [(1, 22), (2, 47)])
+def test_the_fixtures_hold_every_record_of_their_version(version, types):
+    paths = [path for path in OLD_FILES if path.parent.name == f"version-{version}"]
+    texts = (zipfile.ZipFile(path).read("description.json").decode() for path in paths)
+    assert len(set(re.findall(r'"type": "(\w+)"', "".join(texts)))) == types
 
 
 @pytest.mark.quick
