@@ -4,7 +4,10 @@ from jaxrom import plots, problems
 from jaxrom.core.status import Status
 from jaxrom.files.archive import load
 from jaxrom.files.export import export
+from jaxrom.files.mesh_files import read_mesh
 from jaxrom.files.snapshot_files import read_snapshots
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.minimisers.least_squares import Galerkin, LeastSquares
 from jaxrom.minimisers.linear_program import L1LinearProgram
 from jaxrom.minimisers.minimize import Fit, minimize
@@ -15,7 +18,6 @@ from jaxrom.models.equations import Equation
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.fluxes import AbstractFlux, Godunov, Hll, Hllc, Rusanov, Upwind
-from jaxrom.models.grid import Grid
 from jaxrom.models.limiters import (
     AbstractLimiter,
     Minmod,
@@ -24,7 +26,6 @@ from jaxrom.models.limiters import (
     VanAlbada,
     VanLeer,
 )
-from jaxrom.models.mesh import Mesh
 from jaxrom.models.parameters import Log, Parameters
 from jaxrom.models.reconstructions import AbstractReconstruction, Muscl, PiecewiseConstant, Weno5
 from jaxrom.models.shallow_water import ShallowWater
@@ -45,8 +46,9 @@ from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.studies.calibration import Calibration, calibrate
 from jaxrom.studies.extension import extend
+from jaxrom.studies.loads import Surface
 from jaxrom.studies.statistics import Statistics, statistics
-from jaxrom.studies.surface import Surface, surface
+from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import Sweep, sensitivities, sweep
 from jaxrom.studies.variance import Sobol, sobol
 from jaxrom.training.alignment import align
@@ -123,6 +125,7 @@ __all__ = [
     "minimize",
     "plots",
     "problems",
+    "read_mesh",
     "read_snapshots",
     "regress_error",
     "relative_error",

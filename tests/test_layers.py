@@ -5,7 +5,7 @@ import pytest
 from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
-LAYERS = ["core", "minimisers", "models", "problems", "spaces", "rom", "alignment"]
+LAYERS = ["core", "geometry", "minimisers", "models", "problems", "spaces", "rom", "alignment"]
 LAYERS += ["training", "studies", "files", "plots", "cli"]
 UNAWARE = {("models", "minimisers"), ("spaces", "minimisers"), ("spaces", "problems")}
 UNAWARE |= {(layer, "problems") for layer in ("rom", "alignment", "training", "studies")}

@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 import jaxrom
 from jaxrom.cli.main import main
 from jaxrom.files.results import WRITERS, write_solution
-from jaxrom.models.grid import edges_around
+from jaxrom.geometry.grid import edges_around
 from tests import solver_output as output
 from tests.helpers import assert_near
 from tests.solver_output import SPEEDS, TIMES, X, history, state, write_runs

@@ -10,8 +10,9 @@ from scipy.spatial import KDTree
 
 from jaxrom.alignment.scattered import Scattered
 from jaxrom.alignment.tours import Points, curve_order, on_a_curve, thinness
-from jaxrom.models.grid import Grid, edges_around, ticks_of
-from jaxrom.models.mesh import Mesh, varying_axes
+from jaxrom.geometry.faces import varying_axes
+from jaxrom.geometry.grid import Grid, edges_around, ticks_of
+from jaxrom.geometry.mesh import Mesh
 
 _FLAT = 1e-4  # Of the widest spread. Coordinates are often written with six digits.
 _SMALLER_BOX = 0.5  # The axes are turned if that shrinks the points' box to this share.

@@ -20,13 +20,15 @@ from jaxrom.cli.inputs import (
 from jaxrom.core.modules import replace
 from jaxrom.core.status import Status
 from jaxrom.files.archive import read_archive, summary
-from jaxrom.files.results import WRITERS, write_npz, write_solution
+from jaxrom.files.results import output_path, write_npz, write_solution
 from jaxrom.files.schema import decode
 from jaxrom.files.tables import unique_names, write_columns
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.report import Report
+from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import sweep as run_sweep
+from jaxrom.studies.walls import reported_walls
 from jaxrom.training.train import train as run_training
 
 
@@ -46,7 +48,7 @@ def _report(report: Report | None) -> dict[str, object]:
 
 def train(options: Namespace) -> dict[str, object]:
     """Train a ROM of a model, or from another solver's runs, and save it."""
-    (source, *more), start, shown = options.source, time.perf_counter(), {}
+    (source, *more), start, shown = options.source, time.perf_counter(), dict[str, object]()
     if more or options.parameters or not names_a_model(source):
         check_output(options.output, (), *options.source, *(options.parameters or ()))
         settings = "points", "csv", "lattice", "random", "tolerance", "max_members", "cells"
@@ -54,6 +56,7 @@ def train(options: Namespace) -> dict[str, object]:
             raise ValueError("The runs are the members; give their points with --parameters alone.")
         snapshots = snapshots_from(options.source, options)
         shown = {"read": repr(snapshots).splitlines()[0].rstrip(":"), "runs": snapshots.described()}
+        shown["notes"] = " ".join(snapshots.origin.notes) or None
         rom = run_training(snapshots)
     else:
         check_output(options.output, (), options.csv, source.rsplit(":", 1)[0])
@@ -81,20 +84,36 @@ def _statistics(solver: AbstractSolver, solution: Solution) -> dict[str, object]
     }
 
 
+def _loads(solver: AbstractSolver, solution: Solution, options: Namespace) -> dict[str, object]:
+    """On the boundaries that were named, or else on those that the runs' solver reports."""
+    if not (names := options.boundary or reported_walls(solver)):
+        return {}
+    found = surface(solver, solution, boundary=names)
+    if found.lift is None:
+        return {f"force_{axis}": x for axis, x in zip("xyz", found.force, strict=False)}
+    loads = {key: getattr(found, key) for key in ("lift", "drag", "moment", "friction_drag")}
+    return {key: value for key, value in loads.items() if value is not None}
+
+
 def predict(options: Namespace) -> dict[str, object]:
     """Solve at one point."""
     solver, times = solver_from(options), options.times
     origin = getattr(solver, "model", None)
-    if isinstance(origin, Tabulated) and options.output and not Path(options.output).suffix:
-        series = origin.ending in (".vtu", ".vtk") and times is not None
-        options.output += ".pvd" if series else origin.ending
-    check_output(options.output, (*WRITERS, ".png"), options.source)
-    if isinstance(origin, Tabulated) and str(options.output).endswith(".pvd") and origin.steps:
+    if options.output:
+        options.output = output_path(options.output, solver, times is not None)
+        if not Path(options.output).is_dir():
+            check_output(options.output, (), options.source)
+    if (
+        isinstance(origin, Tabulated)
+        and str(options.output).endswith((".pvd", ".sww"))
+        and origin.steps
+    ):
         times = times or origin.times
     solution = solver.solve(point_from(options.mu, solver.parameters), times=times)
     result = {"ok": solution.ok, "status": solution.message}
     if solution.status > Status.OUT_OF_RANGE:
         return result
+    loads = _loads(solver, solution, options)
     if options.output and options.output.lower().endswith(".png"):
         shown: Any = solution
         if solution.times is not None and solution.states is not None:
@@ -106,7 +125,7 @@ def predict(options: Namespace) -> dict[str, object]:
     elif options.output:
         write_solution(options.output, solver, solution)
     result |= {"error_estimate": solution.error_estimate, "indicator": solution.indicator}
-    return result | _statistics(solver, solution) | {"file": options.output}
+    return result | loads | _statistics(solver, solution) | {"file": options.output}
 
 
 def _probe(text: str, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -125,13 +144,14 @@ def sweep(options: Namespace) -> dict[str, object]:
     probes = [_probe(text, solver.shape) for text in options.probes or ()]
 
     def output(solution: Solution) -> dict[str, object]:
+        loads = _loads(solver, solution, options)
         if probes:
-            return {
+            return loads | {
                 f"{name}_at_{'_'.join(map(str, cell))}": solution.state[(index, *cell)]
                 for index, name in enumerate(solver.fields)
                 for cell in probes
             }
-        return _statistics(solver, solution) if as_table else {"states": solution.state}
+        return loads | (_statistics(solver, solution) if as_table else {"states": solution.state})
 
     result = run_sweep(
         solver, points, output, tolerance=options.tolerance, checkpoint=options.checkpoint

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxrom import plots
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.solver import AbstractSolver, relative_error
 from jaxrom.plots._canvas import panels
 from jaxrom.plots._errors import draw_estimates

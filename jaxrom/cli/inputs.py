@@ -15,7 +15,7 @@ from jaxrom import problems
 from jaxrom.core.checks import require_choice
 from jaxrom.files.archive import load
 from jaxrom.files.snapshot_files import read_snapshots
-from jaxrom.files.sources.folders import natural
+from jaxrom.files.sources.names import in_order
 from jaxrom.files.tables import read_columns
 from jaxrom.files.text import is_number
 from jaxrom.models.model import AbstractModel
@@ -83,13 +83,14 @@ def snapshots_from(
     if times is not None:
         times = times[0] if len(times) == 1 and not is_number(times[0]) else times
     return read_snapshots(
-        sources[0] if len(sources) == 1 else sorted(sources, key=natural),
+        sources[0] if len(sources) == 1 else in_order(sources),
         parameters,
         variable=options.variable,
         axes=options.axes,
         times=times,
         fields=options.fields or (),
         grid=options.grid,
+        steady=options.steady,
     )
 
 

@@ -50,6 +50,11 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--times", dest="instants", help="the instants, or their name", **many)
     group.add_argument("--variable", help="the one array with the states")
     group.add_argument("--axes", help='its axes in order, such as "member time x"')
+    group.add_argument(
+        "--steady",
+        action=argparse.BooleanOptionalAction,
+        help="whether only each run's last state counts; by default as its settings say",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -100,6 +105,10 @@ def _parser() -> argparse.ArgumentParser:
         "--tolerance", type=float, help="run the full model where the ROM may miss this"
     )
     sweep.add_argument("-o", "--output", required=True, help="a .csv or .npz file")
+    for loaded in (predict, sweep):
+        loaded.add_argument(
+            "--boundary", nargs="+", metavar="NAME", help="the walls whose loads are given"
+        )
     for resumable in (train, sweep):
         resumable.add_argument("--checkpoint", help="a folder from which a second run resumes")
 

@@ -12,8 +12,8 @@ from jaxrom.cli.comparison import baseline, compare, errors, scored
 from jaxrom.cli.inputs import check_output, points_from, snapshots_from, solver_from
 from jaxrom.files.sources.merging import same_points
 from jaxrom.files.sources.run import product_points
-from jaxrom.models.grid import CurvilinearGrid, Grid
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.sweep import sweep

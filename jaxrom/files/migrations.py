@@ -1,10 +1,13 @@
 """Bring the description of an older file up to today's format, one version at a time."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from jaxrom.geometry.connectivity import Cells, joined_cells, plain
+from jaxrom.geometry.kinds import BY_NAME
 from jaxrom.spaces.weights import factors
 
 Arrays = dict[str, np.ndarray]
@@ -88,8 +91,39 @@ def _from_1(data: Any, arrays: Arrays) -> Any:
     return record
 
 
+def _mesh_from_2(record: Tree, arrays: Arrays) -> Tree:
+    """Version 2 kept a table for each run of cells of one kind, and edges that counted points."""
+    points, old = arrays[record["points"]["array"]], record["connectivity"]
+    new = {"edges": [], "patches": [], "layer": None, "axes": list(range(points.shape[1]))}
+    if old is None:
+        return new | {"at_nodes": True, "xyz": None}
+    tables = [arrays[table["array"]] for table in old["cells"]]
+    blocks = zip(old["kinds"], tables, strict=True)
+    cells = plain(joined_cells([Cells(np.full(len(x), BY_NAME[kind]), x) for kind, x in blocks]))
+    name, nodes = old["nodes"]["array"], arrays[old["nodes"]["array"]]
+    arrays |= {f"{name}.{key}": x for key, x in cells._asdict().items()}
+    parts = {key: {"array": f"{name}.{key}"} for key in cells._fields}
+    # Readers dropped the axes along which the points did not vary.
+    corners = nodes if old["at_nodes"] else nodes[cells.corners[:, [0, -1]]].mean(axis=1)
+    misses = np.abs(corners[:, :, None] - points[:, None]).mean(axis=0)
+    subsets = itertools.combinations(range(3), points.shape[1])
+    axes = min(subsets, key=lambda axes: np.trace(misses[list(axes)]))
+    connectivity = {"type": "connectivity", "dimension": cells.dimension} | parts
+    new |= {"axes": list(axes), "at_nodes": old["at_nodes"], "xyz": old["nodes"]}
+    return new | {"connectivity": connectivity}
+
+
+def _from_2(tree: Tree, arrays: Arrays) -> Tree:
+    """Version 2 knew no boundaries, and nothing of the solver behind snapshots."""
+    if (model := tree["model"]) is not None:
+        model["case"] = None
+        if (grid := model["grid"]) is not None and grid["type"] == "mesh":
+            grid |= _mesh_from_2(grid, arrays)
+    return tree
+
+
 # Each takes the tree of one version, and its arrays, to the next.
-_MIGRATIONS: dict[int, Callable[[Tree, Arrays], Tree]] = {1: _from_1}
+_MIGRATIONS: dict[int, Callable[[Tree, Arrays], Tree]] = {1: _from_1, 2: _from_2}
 VERSION = len(_MIGRATIONS) + 1
 
 

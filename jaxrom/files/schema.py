@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.core.modules import from_fields
+from jaxrom.geometry.connectivity import Connectivity
+from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.mesh import Boundary, Mesh
 from jaxrom.minimisers.least_squares import Galerkin, LeastSquares
 from jaxrom.minimisers.linear_program import L1LinearProgram
 from jaxrom.minimisers.reweighted import L1IRLS, Huber
-from jaxrom.models.grid import CurvilinearGrid, Grid
-from jaxrom.models.mesh import Connectivity, Mesh
+from jaxrom.models.case import Case, FreeStream, Template
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
@@ -111,11 +113,15 @@ SCHEMA = {
         "solve_seconds",
     ),
     "greedy_step": _record(GreedyStep, "member worst"),
-    "tabulated": _record(Tabulated, "parameters grid fields shape times ending"),
+    "tabulated": _record(Tabulated, "parameters grid fields shape times ending case"),
+    "case": _record(Case, "solver weights gamma walls stream restart templates bed"),
+    "free_stream": _record(FreeStream, "pressure root_dynamic drag lift origin area length"),
+    "template": _record(Template, "name text numbers"),
     "grid": _record(Grid, "edges periodic"),
     "curvilinear_grid": _record(CurvilinearGrid, "edges periodic corners handedness"),
-    "mesh": _record(Mesh, "edges periodic points connectivity"),
-    "connectivity": _record(Connectivity, "nodes cells kinds at_nodes"),
+    "mesh": _record(Mesh, "edges periodic points at_nodes connectivity patches xyz axes layer"),
+    "connectivity": _record(Connectivity, "kinds corners faces owners dimension"),
+    "boundary": _record(Boundary, "name facets cells"),
     "parameters": _record(Parameters, "names logarithmic lower upper"),
 }
 _NAMES = {record.kind: name for name, record in SCHEMA.items()}

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrom.core.checks import require_names
 from jaxrom.core.hints import FilePath, Numbers
+from jaxrom.files.sources.cases import case_of, with_own_beds
 from jaxrom.files.sources.columns import runs_of_table
 from jaxrom.files.sources.containers import OPENERS, Contents, Entry, opened
 from jaxrom.files.sources.datasets import is_dataset, opened_netcdf, runs_of_dataset
@@ -19,16 +20,24 @@ from jaxrom.files.sources.merging import (
     common_times,
     grid_of,
     joined,
+    last_states,
     on_common_points,
+    on_own_meshes,
     require_alike,
+    require_no_iterations,
+    require_same_units,
+    require_values,
+    same_points,
     stacked,
 )
+from jaxrom.files.sources.meshes import forget_meshes
 from jaxrom.files.sources.named_arrays import places_from, runs_in
 from jaxrom.files.sources.run import Request, Run
 from jaxrom.files.sources.run_files import NETCDF, grouped_runs, read_run, with_fields
 from jaxrom.files.tables import FrameTable, Table, TextTable, is_frame
-from jaxrom.models.grid import Grid
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.faces import varying_axes
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.training.snapshots import Origin, Snapshots, parameter_columns, rising_times
 
 
@@ -42,6 +51,7 @@ class Found(NamedTuple):
     runs: list[Run]
     design: Design
     any_order: bool = False
+    notes: Sequence[str] = ()
 
 
 def _grid_option(grid: Any) -> Grid | tuple[str, ...] | None:
@@ -62,7 +72,7 @@ def _grid_option(grid: Any) -> Grid | tuple[str, ...] | None:
             "grid must be a Grid, a Mesh, the cells' centres, or the names of the coordinates; "
             f"got {grid!r:.60}."
         )
-    return grid_of(points, None, False)[0]
+    return grid_of(points, False)[0]
 
 
 def _of_arrays(contents: Contents, design: Design, request: Request, name: str) -> Found:
@@ -134,28 +144,65 @@ def _of_files(source: Any, design: Design, request: Request) -> tuple[Found, str
     if not design.names and (table := path / "parameters.csv").is_file():
         design = design_from(table)
     skipped = [design.file.resolve()] if design.file else []
-    found = find_runs(paths if many or path.is_file() else path, skipped, design.rows)
-    return Found([read_run(files, request) for files in found], design), ending(found[0].files[0])
+    found, notes = find_runs(paths if many or path.is_file() else path, skipped, design.rows)
+    try:
+        runs = [read_run(files, request) for files in found]
+    finally:
+        forget_meshes()
+    return Found(with_own_beds(runs), design, False, notes), ending(found[0].files[0])
 
 
-def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
-    values, how = matched(found.design, found.runs)
-    grid, runs = request.grid if isinstance(request.grid, Grid) else None, []
-    for run in found.runs:
-        run = with_fields(joined(run.name, [run]), request.fields or (), values)
-        # The user's own mesh says that the points correspond, wherever they lie.
-        runs.append(run._replace(points=None) if isinstance(grid, Mesh) else run)
-    require_alike(runs)
+def _on_mesh(run: Run, mesh: Mesh) -> Run:
+    """The user's own mesh says that points correspond, unless they are its own in another order."""
+    if run.points is not None and np.isfinite(run.points).all():
+        own = (np.asarray(x, float) for x in (run.points, mesh.holding(len(run.points)).points))
+        if (order := same_points(*(x[:, varying_axes(x)] for x in own))) is not None:  # type: ignore[arg-type]
+            run = run._replace(fields={key: x[:, order] for key, x in run.fields.items()})
+    return run._replace(points=None, mesh=None)
+
+
+def _on_one_grid(
+    runs: list[Run], given: Grid | None, any_order: bool
+) -> tuple[np.ndarray, Any, Any]:
+    """The states as one array, their instants and their grid."""
     runs = on_common_points(runs)
     times, first = common_times(runs), runs[0]
     states = stacked(runs, times)
-    if first.points is not None:
-        any_order = found.any_order or grid is not None
-        own, index = grid_of(first.points, None if grid else first.connectivity, any_order)
-        states, grid = states[..., index], grid or own
-    axes = ["time", "member", "field", *"xyz"[: states.ndim - 3]]
-    snapshots = Snapshots(states, values, axes=axes, times=times, fields=[*first.fields], grid=grid)
-    snapshots.origin = Origin(tuple(run.name for run in runs), how, kind)
+    if first.points is None or (first.mesh is not None and given is None):
+        return states, times, given or first.mesh
+    own, index = grid_of(first.points, any_order or given is not None)
+    return states[..., index], times, given or own
+
+
+def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
+    values, how, notes = matched(found.design, found.runs)
+    given, runs = request.grid if isinstance(request.grid, Grid) else None, []
+    for run in found.runs:
+        run = with_fields(joined(run.name, [run]), request.fields or (), values)
+        runs.append(_on_mesh(run, given) if isinstance(given, Mesh) else run)
+    require_alike(runs)
+    require_same_units(runs)
+    if request.steady is None and not any(run.case for run in runs):
+        require_no_iterations(runs)
+    runs = last_states(runs) if request.steady else runs
+    runs = [r._replace(fields={name: r.fields[name] for name in runs[0].fields}) for r in runs]
+    states: Any
+    if on_own_meshes(runs):
+        require_values(runs)
+        times, grid = common_times(runs), [run.mesh for run in runs]
+        states, axes = (
+            [stacked([run], times)[:, 0] for run in runs],
+            ["member", "time", "field", "x"],
+        )
+    else:
+        states, times, grid = _on_one_grid(runs, given, found.any_order)
+        axes = ["time", "member", "field", *"xyz"[: states.ndim - 3]]
+    snapshots = Snapshots(
+        states, values, axes=axes, times=times, fields=[*runs[0].fields], grid=grid
+    )
+    case, more = case_of(runs, snapshots.points) if isinstance(grid, Mesh | list) else (None, [])
+    said = dict.fromkeys([*found.notes, *(x for run in runs for x in run.notes), *notes, *more])
+    snapshots.origin = Origin(tuple(run.name for run in runs), how, kind, tuple(said), case)
     return snapshots
 
 
@@ -168,15 +215,17 @@ def read_snapshots(
     times: Numbers | None = None,
     fields: str | Sequence[str] | None = None,
     grid: object = None,
+    steady: bool | None = None,
     path: FilePath | None = None,
 ) -> Snapshots:
     """Read another solver's runs. Print the result to see which run got which parameters.
 
     Args:
-        source: a folder, a pattern or a list, with a file or a folder per run; or all runs in one
-            file, a pandas DataFrame or an xarray Dataset.
+        source: a folder, a pattern or a list, with a file or a folder per run, as SU2, OpenFOAM and
+            ANUGA leave them; or all runs in one file, a pandas DataFrame or an xarray Dataset.
         parameters: a table with a row per run, as a CSV file or a DataFrame; or their values by
-            name; or just their names, to find them in the files or in the files' names.
+            name; or just their names, to find them in the files or in the files' names. By default
+            they are whatever differs between the runs' settings.
         variable: the one array with the states.
         axes: as for `Snapshots`, for arrays whose axes have no names.
         times: the instants, or the name of the array or column with them.
@@ -184,6 +233,7 @@ def read_snapshots(
             array. `()` reads all, under their own names.
         grid: a `Grid` or a `Mesh`; the cells' centres; or the names of the coordinates. By
             default they are looked for in the files.
+        steady: whether only the last state of each run counts. By default the solver's settings say.
         path: another name for `source`.
     """
     source, design = path if source is None else source, design_from(parameters)
@@ -194,7 +244,7 @@ def read_snapshots(
     named = None if fields is None else require_names("fields", fields)
     if named and len(set(named)) < len(named):
         raise ValueError(f"fields names one twice: {named}. Name each once.")
-    request, kind = Request(variable, axes, times, named, _grid_option(grid)), ""
+    request, kind = Request(variable, axes, times, named, _grid_option(grid), steady), ""
     if is_frame(source):
         found = _of_table(FrameTable(source), design, request)
     elif is_dataset(source):

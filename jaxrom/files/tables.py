@@ -11,7 +11,18 @@ import numpy as np
 
 from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.hints import FilePath, Numbers
-from jaxrom.files.text import Line, bare, is_comment, is_number, numbers, read_lines, rows_of, split
+from jaxrom.files.sources.run import is_counter
+from jaxrom.files.text import (
+    Line,
+    bare,
+    is_comment,
+    is_number,
+    numbers,
+    read_lines,
+    rows_of,
+    spelling,
+    split,
+)
 
 if TYPE_CHECKING:
     import pandas
@@ -23,6 +34,8 @@ _WITH_UNIT = re.compile(r"(.+?)(?:\s*\[([^][]*)\]|\s+\(([^,;\t]*)\)|\((.*)\))")
 _SYMBOL = r"(?:[GMkhcmu\u03bcn]?(?:m|s|g|Pa|K|J|W|N|Hz|mol|bar|L)|deg\w*|rad|°[CF]?|psi|atm|ft|in)"
 _UNIT = re.compile(rf"|-+|%|1|\[.*\]|\(.*\)|(?:1/)?(?:{_SYMBOL}(?:\^?-?\d)?[*/·. ()]*)+")
 _MISSPELT = re.compile(rf"[-+(]?\d[\d.,'\s]*(?:[-)%]|{_SYMBOL}\S*)?")  # 1 234,5 or 0.5 m/s
+# What may stand before the names: a comment's mark, and a label such as "columns:".
+_HEADER_MARK = re.compile(r"^ *[%!](?![,;\t|])|^ *#? *\w+: (?=\D)")
 _NOTE = re.compile(r"([^\W\d]\w*)\s*[=:]\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)(?![\w:/-])")
 
 
@@ -74,6 +87,13 @@ class Table(abc.ABC):
     def texts(self, column: int) -> list[str]:
         """A column as it is written."""
 
+    def counts(self, column: int) -> bool:
+        """Whether a column only numbers or names the rows: by its heading, and by its values."""
+        if not is_counter(self.names[column]):
+            return False
+        cells = (spelling(cell).replace(",", ".") for cell in self.texts(column) if is_number(cell))
+        return all(float(cell).is_integer() for cell in cells)
+
     def is_numeric(self, column: int) -> bool:
         """Whether a column is meant to hold numbers."""
         some = [cell for cell in self.texts(column)[:_HEADER_WITHIN] if cell]
@@ -87,7 +107,7 @@ def _matches(name: str, names: Sequence[str]) -> list[int]:
 
 
 def _headings(line: str, delimiter: str) -> list[str]:
-    cells = split(line, delimiter)
+    cells = split(_HEADER_MARK.sub("", line), delimiter)
     if delimiter != " ":
         return cells
     joined: list[str] = []
@@ -162,7 +182,17 @@ def any_header(lines: list[Line]) -> tuple[int, str] | None:
 class TextTable(Table):
     """A CSV file. Its header is the line with all of `names`, or else the one above the numbers."""
 
-    def __init__(self, path: FilePath, names: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        path: FilePath,
+        names: Sequence[str] = (),
+        rows: tuple[list[str], list[Line]] | None = None,
+    ) -> None:
+        """`rows` are the headings and the spaced rows, of a format that states which is which."""
+        if rows is not None:
+            super().__init__(str(path), rows[0])
+            self._delimiter, self._rows = " ", rows_of(path, rows[1], " ", len(rows[0]))
+            return
         lines = read_lines(path)
         found = _header_with(path, lines, names) if names else any_header(lines)
         if found is None:
@@ -176,6 +206,12 @@ class TextTable(Table):
             self.units |= {n: u.strip("#[]() ") for n, u in zip(self.names, units, strict=False)}
             below = below[1:]
         self._rows = rows_of(path, below, self._delimiter, len(self.names))
+        widest = max(len(cells) for _, cells in self._rows)
+        if self._delimiter == " " and widest < len(self.names):
+            raise ValueError(
+                f"{path} has {len(self.names)} names ({', '.join(self.names):.100}) over {widest} "
+                "columns. Give each column one name, and quote a name that has a space."
+            )
         pairs = (pair for _, line in lines[:start] for pair in _NOTE.findall(line))
         self.notes = {name: float(value) for name, value in pairs if is_number(value)}
 

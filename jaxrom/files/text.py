@@ -63,8 +63,8 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line starts with #, and not with a spreadsheet's error."""
-    return bool(re.match(r'[\s"]*#(?!N/A|DIV/0|VALUE|NUM|REF|NAME|#+\s*($|[,;\t]))', line))
+    """Whether a line starts with #, % or !, and not with a spreadsheet's error."""
+    return bool(re.match(r'\s*[%!]|[\s"]*#(?!N/A|DIV/0|VALUE|NUM|REF|NAME|#+\s*($|[,;\t]))', line))
 
 
 def bare(text: str) -> str:

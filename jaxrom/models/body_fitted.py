@@ -7,12 +7,12 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import computed_once, middle, take, trim
 from jaxrom.core.modules import replace
+from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.metrics import Corners, FaceMetrics, cell_centres, face_metrics, signed_areas
 from jaxrom.models.boundaries import Wall
 from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.equations import AbstractEquation
-from jaxrom.models.grid import CurvilinearGrid, Grid
 from jaxrom.models.limiters import smooth_half_slope
-from jaxrom.models.metrics import Corners, FaceMetrics, cell_centres, face_metrics, signed_areas
 from jaxrom.models.oriented import Oriented, normal_flux
 from jaxrom.models.pointwise import as_fields, over_points
 from jaxrom.models.reconstructions import windows

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.arrays import as_pytree
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
-from jaxrom.models.grid import Grid
 from jaxrom.models.pointwise import as_fields, as_point, over_points
 
 Depth = TypeVar("Depth", Array, np.ndarray)

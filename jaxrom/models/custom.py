@@ -13,7 +13,7 @@ from jaxtyping import Array, Int
 from jaxrom.core.arrays import as_pytree, epsilon, is_concrete, tiny
 from jaxrom.core.checks import require_count, require_positive
 from jaxrom.core.hints import Numbers
-from jaxrom.models.grid import Grid
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.model import AbstractModel, Reader, read_from
 from jaxrom.models.newton import newton
 from jaxrom.models.parameters import Parameters

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxrom.core.arrays import middle, take, trim
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import Prescribed, Sides
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.fluxes import AbstractFlux
-from jaxrom.models.grid import Grid
 from jaxrom.models.pointwise import as_fields, as_point, over_points
 from jaxrom.models.reconstructions import AbstractReconstruction, PiecewiseConstant, windows
 from jaxrom.models.stencils import Index, Stencils

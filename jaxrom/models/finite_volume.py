@@ -13,14 +13,14 @@ from jaxrom.core.arrays import as_pytree, depends_on_first, middle
 from jaxrom.core.checks import require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import Points
+from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.body_fitted import BodyFitted
 from jaxrom.models.boundaries import AbstractBoundary, Prescribed, sides_per_axis
 from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.fluxes import AbstractFlux, Godunov, choose_flux
-from jaxrom.models.grid import CurvilinearGrid, Grid
 from jaxrom.models.line_solver import factor_bytes
-from jaxrom.models.mesh import Mesh
 from jaxrom.models.model import AbstractModel, Reader
 from jaxrom.models.newton import newton
 from jaxrom.models.parameters import Parameters

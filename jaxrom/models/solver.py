@@ -18,7 +18,7 @@ from jaxrom.core.hints import AnyArray, Numbers, Points, Step
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import Skeleton, light_method, taken_apart
 from jaxrom.core.status import HasStatus, Status, first_failure, flag, nan_on_failure
-from jaxrom.models.grid import Grid
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.parameters import Parameters, as_vector
 
 

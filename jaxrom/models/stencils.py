@@ -16,9 +16,9 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import take, trim
 from jaxrom.core.modules import replace
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import Sides, along_axis
 from jaxrom.models.equations import AbstractEquation
-from jaxrom.models.grid import Grid
 from jaxrom.models.model import Reader
 from jaxrom.models.pointwise import over_points
 

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom.core.hints import AnyArray, Step
-from jaxrom.models.grid import Grid
+from jaxrom.geometry.grid import Grid
+from jaxrom.models.case import Case
 from jaxrom.models.model import AbstractModel, Steps
 from jaxrom.models.parameters import Parameters
 
@@ -18,6 +19,7 @@ class Tabulated(AbstractModel):
 
     Attributes:
         ending: that of the files that the snapshots were read from.
+        case: what the settings of their solver say.
     """
 
     parameters: Parameters
@@ -26,6 +28,7 @@ class Tabulated(AbstractModel):
     shape: tuple[int, ...] = eqx.field(static=True)
     times: tuple[float, ...] = eqx.field(static=True)
     ending: str = eqx.field(static=True, default="")
+    case: Case | None = None
     explicit: ClassVar[bool] = False
     origin: ClassVar[None] = None
 
@@ -64,3 +67,9 @@ class Tabulated(AbstractModel):
         )
 
     initial_state = step_residual = residual_at = advance = _no_equations  # type: ignore[assignment]
+
+
+def case_behind(solver: object) -> Case | None:
+    """The settings of the solver that made a ROM's runs."""
+    model = getattr(solver, "model", solver)
+    return model.case if isinstance(model, Tabulated) else None

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrom.geometry.grid import CurvilinearGrid, Grid
 from jaxrom.models.discretisation import Discretisation
-from jaxrom.models.grid import CurvilinearGrid, Grid
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.reconstructions import PiecewiseConstant
 

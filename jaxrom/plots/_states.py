@@ -13,8 +13,9 @@ from matplotlib.figure import Figure
 from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.checks import require_type
 from jaxrom.core.hints import FilePath, Numbers, Points
-from jaxrom.models.grid import CurvilinearGrid, Grid
-from jaxrom.models.mesh import Mesh, varying_axes
+from jaxrom.geometry.faces import varying_axes
+from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.plots._canvas import panels
 from jaxrom.rom.rom import Rom

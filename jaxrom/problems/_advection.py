@@ -5,10 +5,10 @@ from typing import Unpack
 import jax
 from jaxtyping import Array
 
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import Prescribed, ZeroGradient
 from jaxrom.models.equations import Equation
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
 from jaxrom.problems._built_in import Scheme, built_in
 
 _STEEPNESS = 100

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.optimize import brentq
 
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import FarField, Wall
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
 from jaxrom.problems._built_in import Scheme, built_in, with_defaults
 
 _GAMMA, _THICKNESS = 1.4, 0.12

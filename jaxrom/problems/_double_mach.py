@@ -6,10 +6,10 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import Prescribed, Wall, ZeroGradient
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
 from jaxrom.problems._built_in import Scheme, built_in, with_defaults
 
 

@@ -6,9 +6,9 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.equations import Equation
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
 from jaxrom.problems._built_in import Scheme, built_in, with_defaults
 
 

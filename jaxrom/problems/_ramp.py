@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import FarField, Wall, ZeroGradient
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
 from jaxrom.problems._built_in import Scheme, built_in, with_defaults
 
 _GAMMA, _HEIGHT = 1.4, 1.25

@@ -5,9 +5,9 @@ from typing import Unpack
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
 from jaxrom.problems._built_in import Scheme, built_in, even_steps, with_defaults
 
 _GAMMA = 1.4

@@ -19,11 +19,11 @@ from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import AnyArray, FilePath, Points, Step
 from jaxrom.core.modules import replace
 from jaxrom.core.status import Status, first_failure, flag, nan_on_failure
+from jaxrom.geometry.grid import Grid
 from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import check_options
 from jaxrom.minimisers.reweighted import Huber
-from jaxrom.models.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import AbstractSolver, Solution

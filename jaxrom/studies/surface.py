@@ -1,42 +1,35 @@
-"""Pressure and forces on the walls of a body-fitted grid."""
+"""Pressure and loads on walls."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array
 
-from jaxrom.core.checks import require_positive, require_type
+from jaxrom.core.arrays import real
+from jaxrom.core.checks import require_names, require_positive, require_type
 from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.hints import Numbers
+from jaxrom.core.modules import replace
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.body_fitted import BodyFitted
 from jaxrom.models.boundaries import FarField, Wall
+from jaxrom.models.case import FreeStream
 from jaxrom.models.euler import Euler
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.studies.loads import Surface, Wetted, loads
+from jaxrom.studies.walls import on_a_mesh
 
 _CALL = "surface(rom_or_model, rom_or_model.solve(mu))"
 
 
-class Surface(eqx.Module):
-    """The faces of all walls, in the order of the grid, and the loads on them.
+class _Unstated(float):
+    """A default that the runs' own settings overrule."""
 
-    Attributes:
-        x: the faces' centres.
-        y: likewise.
-        pressure: at each face.
-        force: the pressure's force on the walls, along x and y.
-        pressure_coefficient: the pressure above the free stream's, over its dynamic pressure.
-            This and the next two are None for a model with no `FarField`.
-        lift: the coefficient of that excess's force across the free stream.
-        drag: the same along it.
-    """
 
-    x: Float[Array, " faces"]
-    y: Float[Array, " faces"]
-    pressure: Float[Array, " faces"]
-    force: Float[Array, " 2"]
-    pressure_coefficient: Float[Array, " faces"] | None = None
-    lift: Float[Array, ""] | None = None
-    drag: Float[Array, ""] | None = None
+_UNIT_CHORD = _Unstated(1.0)
 
 
 def _sides(scheme: BodyFitted, kind: type) -> list[tuple[int, int, Any]]:
@@ -46,7 +39,9 @@ def _sides(scheme: BodyFitted, kind: type) -> list[tuple[int, int, Any]]:
 
 
 @eqx.filter_jit
-def _loads(scheme: BodyFitted, state: Array, t: Array, mu: Array, chord: float) -> Surface:
+def _on_a_grid(
+    scheme: BodyFitted, state: Array, t: Array, mu: Array
+) -> tuple[Wetted, FreeStream | None]:
     walls = []
     for axis, side, _ in _sides(scheme, Wall):
         normal, length, centre = (
@@ -58,40 +53,79 @@ def _loads(scheme: BodyFitted, state: Array, t: Array, mu: Array, chord: float) 
             (2 * side - 1) * jnp.sum(flux * normal, axis=0) / jnp.where(length > 0, length, 1)
         )
         walls.append(jnp.concatenate([centre, pressure[None], normal * length]))
-    x, y, pressure, *areas = jnp.concatenate(walls, axis=1)
-    force = jnp.stack([jnp.sum(pressure * area) for area in areas])
+    rows = jnp.concatenate(walls, axis=1).T
+    places, areas = (jnp.pad(x, [(0, 0), (0, 1)]) for x in (rows[:, :2], rows[:, 3:]))
+    wetted = Wetted(places[:, None], jnp.ones_like(rows[:, :1]), areas, rows[:, 2:3], None, (0, 1))
     if not (far := _sides(scheme, FarField)):
-        return Surface(x, y, pressure, force)
+        return wetted, None
     axis, side, rule = far[0]
     stream = rule.stream(len(state), list(scheme.boundary(mu, None, axis, side).centre), t, mu)
     density, u, v, ambient = scheme.equation.at(mu).to_primitive(stream.mean(axis=(1, 2)))
-    speed = jnp.hypot(u, v)
-    coefficient = (pressure - ambient) / (density * speed**2 / 2)
-    along_x, along_y = (jnp.sum(coefficient * area) / (chord * speed) for area in areas)
-    lift, drag = u * along_y - v * along_x, u * along_x + v * along_y
-    return Surface(x, y, pressure, force, coefficient, lift, drag)
+    drag, lift, one = jnp.stack([u, v, 0 * u]), jnp.stack([-v, u, 0 * u]), jnp.ones_like(u)
+    root = jnp.hypot(u, v) * jnp.sqrt(density / 2)
+    return wetted, FreeStream(ambient, root, drag, lift, jnp.zeros_like(drag), one, one)
+
+
+def _scheme(solver: AbstractSolver, boundary: object) -> BodyFitted:
+    scheme = getattr(getattr(solver, "model", solver), "scheme", None)
+    if not (isinstance(scheme, BodyFitted) and isinstance(scheme.equation, Euler)):
+        raise ValueError(
+            "surface needs a Mesh with named boundaries, or a FiniteVolume model of Euler on a "
+            "Grid.curvilinear."
+        )
+    if not _sides(scheme, Wall):
+        raise ValueError("This model has no Wall among its boundaries, so it has no surface.")
+    if boundary is not None:
+        raise ValueError("A curvilinear grid's sides have no names; leave out boundary=.")
+    return scheme
 
 
 @numpy_promotion()
-def surface(solver: AbstractSolver, solution: Solution, *, chord: float = 1.0) -> Surface:
-    """Surface pressure, lift and drag of a gas on a curvilinear grid. It is differentiable.
+def surface(
+    solver: AbstractSolver,
+    solution: Solution,
+    *,
+    boundary: str | Sequence[str] | None = None,
+    chord: float = _UNIT_CHORD,
+    origin: Numbers | None = None,
+) -> Surface:
+    """Pressure, lift, drag and moment on walls, with friction where the runs have it.
+
+    It is differentiable. The free stream and the reference sizes are those of the runs' settings,
+    or of the model's `FarField`.
 
     Args:
-        solver: the full model or a ROM of it.
-        solution: from either; its final state is used.
-        chord: the length that the coefficients refer to.
+        solver: a ROM of runs on a `Mesh`; or a model of a gas on a curvilinear grid, or its ROM.
+        solution: from that; its final state is used.
+        boundary: the name of a boundary of the mesh, or several. By default, the walls whose
+            loads the runs' solver reports.
+        chord: the length that the coefficients refer to, in place of the runs' own. In 2D it is
+            their area too.
+        origin: the point about which moments are taken, in place of the runs' own.
     """
     require_type(solver, AbstractSolver, _CALL)
     require_type(solution, Solution, _CALL)
-    scheme = getattr(getattr(solver, "model", solver), "scheme", None)
-    if not (isinstance(scheme, BodyFitted) and isinstance(scheme.equation, Euler)):
-        raise ValueError("surface needs a FiniteVolume model of Euler on a Grid.curvilinear.")
-    if not _sides(scheme, Wall):
-        raise ValueError("This model has no Wall among its boundaries, so it has no surface.")
+    meshed = isinstance(solver.grid, Mesh) and solver.grid.patches
+    scheme = None if meshed else _scheme(solver, boundary)
     if solution.mu is None or solution.state.shape != (len(solver.fields), *solver.shape):
         raise ValueError(
             "surface takes one whole solution of this model, without probes. For many, use "
             "sweep(rom, mus, lambda sol: jaxrom.surface(rom, sol).lift)."
         )
-    t = solver.time_of(solver.steps)
-    return _loads(scheme, solution.state, t, solution.mu, require_positive("chord", chord))
+    if scheme is None:
+        names = None if boundary is None else require_names("boundary", boundary)
+        wetted, stream = on_a_mesh(solver, solution, names)
+    else:
+        wetted, stream = _on_a_grid(
+            scheme, solution.state, solver.time_of(solver.steps), solution.mu
+        )
+    if stream is not None and not isinstance(chord, _Unstated):
+        length = require_positive("chord", chord) + 0 * stream.length
+        stream = replace(
+            stream, length=length, area=length if len(wetted.axes) < 3 else stream.area
+        )
+    if stream is not None and origin is not None:
+        if jnp.shape(point := real(origin)) != (len(wetted.axes),):
+            raise ValueError(f"origin must have {len(wetted.axes)} coordinates; got {origin!r}.")
+        stream = replace(stream, origin=stream.origin.at[np.array(wetted.axes)].set(point))
+    return loads(wetted, stream)

@@ -9,8 +9,8 @@ from jaxrom.alignment.displacements import field_knots
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_count, require_type
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.models.grid import Grid
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.line_maps import LineMaps

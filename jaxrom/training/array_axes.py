@@ -65,13 +65,18 @@ def _inferred(shape: tuple[int, ...], sizes: Sizes, usual: bool) -> list[str]:
     )
 
 
+def listed_axes(axes: str | Sequence[str]) -> list[str]:
+    """The names in a list or in a text."""
+    return axes.replace(",", " ").split() if isinstance(axes, str) else np.ravel(axes).tolist()
+
+
 def axis_names(
     shape: tuple[int, ...], sizes: Sizes, axes: str | Sequence[str] | None, usual: bool = False
 ) -> list[str]:
     """The given names, checked, or those that fit. `usual` settles a doubt by the usual order."""
     if axes is None:
         return _inferred(shape, sizes, usual)
-    names = axes.replace(",", " ").split() if isinstance(axes, str) else np.ravel(axes).tolist()
+    names = listed_axes(axes)
     if not len(set(names) & set(_ORDER)) == len(names) == len(shape) or "x" not in names:
         raise ValueError(
             f"axes must name each of the {len(shape)} axes once, from {', '.join(_ORDER)}, "

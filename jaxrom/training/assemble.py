@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.modules import replace
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.defect import ConservationDefect

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrom.alignment.scattered import laplacian
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import Dictionary

@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from jaxrom.core.arrays import real
 from jaxrom.core.parallel import in_threads
-from jaxrom.models.grid import Grid
+from jaxrom.geometry.grid import Grid
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.field_frame import FieldFrame
 from jaxrom.spaces.node_maps import NodeMaps, hats

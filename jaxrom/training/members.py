@@ -14,10 +14,10 @@ from jaxrom.core.arrays import real
 from jaxrom.core.hints import FilePath
 from jaxrom.core.parallel import map_points, worker_count
 from jaxrom.core.programs import quick_jit
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.grid import Grid
-from jaxrom.models.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.spaces.collect import collect, has_room, solves_at_once
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxrom.alignment.charts import Lattice, lattice_of, raster_of
 from jaxrom.core.arrays import real
-from jaxrom.models.grid import Grid
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.aligned import AlignedDictionary

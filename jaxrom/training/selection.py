@@ -9,9 +9,9 @@ import numpy as np
 from jaxrom.alignment.rates import find_rates
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.finite_volume import FiniteVolume
-from jaxrom.models.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes

@@ -15,13 +15,15 @@ from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_names
 from jaxrom.core.hints import Numbers
 from jaxrom.core.memory import require_memory
-from jaxrom.models.grid import Grid
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh, same_mesh
+from jaxrom.models.case import Case
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import unit_points
-from jaxrom.training.array_axes import Sizes, arranged, axis_names
+from jaxrom.training.array_axes import Sizes, arranged, axis_names, listed_axes
 
 _EXAMPLE = 'Write parameters={"speed": [0.5, 1.0, 2.0]}, with one value per member.'
 _MOST_SHOWN = 50  # Runs.
@@ -70,11 +72,19 @@ def rising_times(times: Numbers) -> np.ndarray:
 
 
 class Origin(NamedTuple):
-    """Where snapshots were read: the runs' names, how they got their parameters, and the ending."""
+    """Where snapshots were read.
+
+    Attributes:
+        runs: their names.
+        match: how they got their parameters.
+        notes: what was taken from the files, and what was left out.
+    """
 
     runs: tuple[str, ...] = ()
     match: str = "as given"
     ending: str = ""
+    notes: tuple[str, ...] = ()
+    case: Case | None = None
 
 
 class Snapshots:
@@ -88,6 +98,7 @@ class Snapshots:
         times: the instants, rising; leave them out for steady or final states alone.
         fields: the names of the fields.
         grid: the `Grid` or `Mesh` of the values. Without it, or a model, they are not aligned.
+            Runs on meshes of their own take a list of meshes, and a list of arrays as `values`.
     """
 
     def __init__(
@@ -98,36 +109,67 @@ class Snapshots:
         axes: str | Sequence[str] | None = None,
         times: Numbers | None = None,
         fields: str | Sequence[str] = "u",
-        grid: Grid | None = None,
+        grid: Grid | Sequence[Mesh] | None = None,
     ) -> None:
         columns = parameter_columns(parameters)
         self.names, self.points = tuple(columns), np.stack(list(columns.values()), axis=1)
         self.origin = Origin()
+        self.times = None if times is None else rising_times(times)
+        self.fields = require_names("fields", fields)
+        self.grid: Any
+        self.values: Any
+        if isinstance(grid, list | tuple) and grid and all(isinstance(x, Mesh) for x in grid):
+            self._on_own_meshes(values, axes, list(grid))
+            return
         if grid is not None and not isinstance(grid, Grid):
             raise TypeError(
-                f"grid must be a Grid or a Mesh; got {type(grid).__name__}. For coordinates, write "
-                "jaxrom.Mesh(points)."
+                "grid must be a Grid, a Mesh, or a list of a Mesh for each run; got "
+                f"{type(grid).__name__}. For coordinates, write jaxrom.Mesh(points)."
             )
-        self.times = None if times is None else rising_times(times)
-        self.fields, self.grid = require_names("fields", fields), grid
         if isinstance(values, list | tuple):
             if len({np.shape(run) for run in values}) > 1:
-                raise ValueError(
-                    "The runs differ in shape. For different grids, use read_snapshots."
-                )
+                raise ValueError("The runs differ in shape. Give each its own Mesh, as grid=[...].")
             values = np.ma.stack(values) if any(map(np.ma.is_masked, values)) else values
         require_memory(24.0 * math.prod(np.shape(values)), "These snapshots", "Keep fewer instants")
-        self.values = self._arranged(values, axes)
+        self.values, self.grid = self._arranged(values, axes, grid, len(self.points))
         require_one_run_each(self.values, np.asarray(real(self.points)))
 
-    def _arranged(self, given: Any, axes: str | Sequence[str] | None) -> np.ndarray:
+    def _on_own_meshes(self, values: Any, axes: str | Sequence[str] | None, meshes: list) -> None:
+        if not len(values) == len(meshes) == len(self.points):
+            raise ValueError(
+                f"Give an array and a Mesh for each of the {len(self.points)} runs; got "
+                f"{len(values)} and {len(meshes)}."
+            )
+        if axes is not None and listed_axes(axes)[:1] != ["member"]:
+            raise ValueError(f'With a Mesh for each run, axes start with "member"; got {axes!r}.')
+        size = sum(math.prod(np.shape(run)) for run in values)
+        require_memory(24.0 * size, "These snapshots", "Keep fewer instants")
+        pairs = zip(values, meshes, strict=True)
+        runs, self.grid = map(
+            list,
+            zip(
+                *(self._arranged(np.asanyarray(x)[None], axes, mesh, 1) for x, mesh in pairs),
+                strict=True,
+            ),
+        )
+        self.values = [run[:, 0] for run in runs]
+        if len({run.shape for run in runs}) == 1:
+            self.values = np.concatenate(runs, axis=1)
+        if all(same_mesh(mesh, self.grid[0]) for mesh in self.grid):
+            self.grid = self.grid[0]
+            require_one_run_each(self.values, np.asarray(real(self.points)))
+
+    def _arranged(
+        self, given: Any, axes: str | Sequence[str] | None, grid: Grid | None, members: int
+    ) -> tuple[np.ndarray, Grid | None]:
+        """The values as (instants, members, fields, *cells), and the grid with points for them."""
         if (values := np.asarray(given)).dtype.kind not in "fiu":
             raise ValueError(f"Snapshots must be real numbers; got {values.dtype}.")
+        if isinstance(grid, Mesh) and grid.shape[0] not in values.shape:
+            grid = grid.holding(max(values.shape, key=grid.counts.__contains__, default=0))
         instants = 1 if self.times is None else len(self.times)
-        cells = None if self.grid is None else self.grid.shape
-        names = axis_names(
-            values.shape, Sizes(instants, len(self.points), len(self.fields), cells), axes
-        )
+        cells = None if grid is None else grid.shape
+        names = axis_names(values.shape, Sizes(instants, members, len(self.fields), cells), axes)
         if (
             bad := ~np.isfinite(values) | (np.ma.isMaskedArray(given) and np.ma.getmask(given))
         ).any():
@@ -136,17 +178,22 @@ class Snapshots:
                 f"The snapshots hold masked values, NaN or infinity, first at {place}. Mend or "
                 "drop it."
             )
-        return arranged(values, names)
+        return arranged(values, names), grid
 
     def __repr__(self) -> str:
-        instants, members, _, *cells = self.values.shape
-        place = "no coordinates" if self.grid is None else f"a {type(self.grid).__name__}"
+        members, instants = len(self.points), 1 if self.times is None else len(self.times)
+        if isinstance(self.grid, list):
+            sizes = [mesh.shape[0] for mesh in self.grid]
+            place = f"meshes of their own, with {min(sizes)} to {max(sizes)} points"
+        else:
+            place = "no coordinates" if self.grid is None else f"a {type(self.grid).__name__}"
+            place = f"{' x '.join(map(str, self.values.shape[3:]))} cells with {place}"
         lines = [
-            f"{members} runs of {', '.join(self.fields)} at {instants} instant(s), on "
-            f"{' x '.join(map(str, cells))} cells with {place}. Parameters, {self.origin.match}:"
+            f"{members} runs of {', '.join(self.fields)} at {instants} instant(s), on {place}. "
+            f"Parameters, {self.origin.match}:"
         ]
         lines += [f"  {run}: {text}" for run, text in list(self.described().items())[:_MOST_SHOWN]]
-        return "\n".join(lines + ["  ..."] * (members > _MOST_SHOWN))
+        return "\n".join(lines + ["  ..."] * (members > _MOST_SHOWN) + list(self.origin.notes))
 
     def described(self) -> dict[str, str]:
         """The parameters of each run, in words."""
@@ -163,8 +210,13 @@ class Snapshots:
         _, lower, size = unit_points(self.points)
         box = {name: (a, a + b) for name, a, b in zip(self.names, lower, size, strict=True)}
         times = (0.0,) if self.times is None else tuple(self.times.tolist())
-        shape = self.values.shape[3:]
-        return Tabulated(Parameters(box), self.grid, self.fields, shape, times, self.origin.ending)
+        if isinstance(self.grid, list):
+            raise ValueError(
+                "The runs are on different meshes. Resample them onto one; or, if their points "
+                "correspond one to one, give one of the meshes as grid=."
+            )
+        shape, kept = self.values.shape[3:], (self.origin.ending, self.origin.case)
+        return Tabulated(Parameters(box), self.grid, self.fields, shape, times, *kept)
 
     def dictionary(self, model: AbstractModel | None = None) -> Dictionary:
         """The snapshots as a dictionary, checked against the model if there is one."""

@@ -10,8 +10,8 @@ from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
-from jaxrom.models.grid import Grid
-from jaxrom.models.mesh import Mesh
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.aligned import AlignedDictionary

@@ -35,11 +35,14 @@ def read_frame(path: Path) -> list[Run]:
         _, level, *rest = _column(path, header, 1)[:, 0]
         cells, lower, width = np.reshape(rest, (3, axes))
         shape = cells.astype(int)
-        own = rows[start : (start := start + math.prod(shape.tolist()))]
-        if len(own) < max(shape.prod(), 1) or any(len(row) != equations for _, row in own):
+        own, wanted = [], equations * math.prod(shape.tolist())  # type: ignore[var-annotated]
+        while len(own) < wanted and start < len(rows):  # A cell's values may take several lines.
+            own += [(rows[start][0], [cell]) for cell in rows[start][1]]
+            start += 1
+        if not 0 < len(own) == wanted:
             raise damaged
         if level == 1:
-            values = _column(path, own, equations).reshape(*shape[::-1], equations).T
+            values = _column(path, own, 1).reshape(*shape[::-1], equations).T
             coarse.append((lower, width, values))
     if start != len(rows) or not coarse:
         raise damaged

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxrom.files.sources.named_arrays import AXIS_NAMES, TIME_NAMES, unusual
-from jaxrom.files.sources.run import Request, Run, is_counter
+from jaxrom.files.sources.run import Request, Run
 from jaxrom.files.tables import Table
-from jaxrom.models.grid import ticks_of
+from jaxrom.geometry.grid import ticks_of
 
 _PARAVIEW = [re.compile(rf"Points[:_]{axis}") for axis in range(3)]
 _ALONG = re.compile(r"distance|arc_length|r|s")
@@ -78,7 +78,7 @@ def runs_of_table(
 ) -> list[Run]:
     """A run for each combination of the columns `parameters`, in rising order."""
     design = [table.index(parameter) for parameter in parameters]
-    asked = [request.variable] if request.variable else list(request.fields or ())
+    asked = request.asked
     # Another file may hold the other fields of a single run.
     required = design or request.variable
     chosen = {f: table.index(f) for f in asked if required or table.find(f) is not None}
@@ -91,7 +91,14 @@ def runs_of_table(
             "coordinates with grid=."
         )
     others = [i for i in range(len(table.names)) if i not in (*design, *axes, *clock)]
-    others = [i for i in others if not is_counter(table.names[i]) and table.is_numeric(i)]
+    # A distance along a line stands before x, y and z in some files, and is a coordinate too.
+    spare = [i for i in others if i < min(axes, default=0) and _ALONG.fullmatch(table.names[i])]
+    spare += [i for i in others if table.counts(i) or not table.is_numeric(i)]
+    others, named = [i for i in others if i not in spare], [table.names[i] for i in spare]
+    notes: tuple[str, ...] = (
+        f"Left out the columns {', '.join(filter(None, named))}, which hold no field.",
+    )
+    notes = notes * (any(named) and not chosen)
     if not chosen:
         chosen = {table.names[i]: table.index(table.headings[i]) for i in others}
     if not chosen:
@@ -104,9 +111,10 @@ def runs_of_table(
     if not len(values):
         raise ValueError(f"{table.where} has no rows of values. Add at least one.")
     distinct, member = np.unique(mus, axis=0, return_inverse=True)
-    runs = []
-    for j, mu in enumerate(distinct):
-        rows = np.flatnonzero(member.ravel() == j)
+    runs, order = [], np.argsort(member.ravel(), kind="stable")
+    for mu, rows in zip(
+        distinct, np.split(order, np.bincount(member.ravel()).cumsum()), strict=False
+    ):
         instants, own, found = None, points[rows], values[None, rows]
         if clock:
             instants, own, found = _by_instant(table, times[rows, 0], own, values[rows])
@@ -115,18 +123,15 @@ def runs_of_table(
             raise _one_row_each(table, len(values))
         scalars = table.notes | dict(zip(parameters, mu.tolist(), strict=True))
         if not design:
-            cells = {table.names[i]: set(table.texts(i)) for i in others}
-            same = [table.index(key) for key, texts in cells.items() if len(texts) == 1]
-            same = [i for i in same if cells[table.names[i]] != {""}]
+            same = [i for i in others if len(set(table.texts(i))) == 1]
             scalars |= {table.names[i]: float(table.numbers([i])[0, 0]) for i in same}
         stated = [key for key in table.notes if TIME_NAMES.fullmatch(key)]
         if stated and instants is None:
             instants = np.array([scalars.pop(stated[0])])
         fields = dict(zip(chosen, np.moveaxis(found, 2, 0), strict=True))
         label = ", ".join(f"{key} = {value:g}" for key, value in zip(parameters, mu, strict=True))
-        runs.append(
-            Run(label or name, fields, instants, own if axes else None, scalars, table.units)
-        )
+        places = own if axes else None
+        runs.append(Run(label or name, fields, instants, places, scalars, table.units, None, notes))
     if design:
         _require_no_gaps(table, runs, len(values))
     return runs

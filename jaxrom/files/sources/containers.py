@@ -4,6 +4,7 @@ import contextlib
 import math
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -58,15 +59,16 @@ class Contents(NamedTuple):
         return values
 
 
-def decoded(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+def decoded(values: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
     """By the CF conventions: missing values as NaN, and packed integers unpacked."""
     if values.dtype.kind not in "fiu":
         return values
     packed = "scale_factor" in attributes or "add_offset" in attributes
     marks = [attributes[key] for key in ("_FillValue", "missing_value") if key in attributes]
-    if "_FillValue" not in attributes and (packed or values.dtype.kind == "f"):
+    if "_FillValue" not in attributes and (netcdf or packed or values.dtype.kind == "f"):
         marks.append(_UNWRITTEN.get(values.dtype.str[1:], []))
-    missing = np.isin(values, np.hstack([np.zeros(0), *marks]).astype(values.dtype))
+    fills = np.hstack([np.zeros(0), *marks])
+    missing = np.isin(values, fills[np.isfinite(fills)].astype(values.dtype))
     if values.dtype.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
         values = values.astype(values.dtype.str.replace("i", "u"))
     low, high = attributes.get("valid_range", (-np.inf, np.inf))
@@ -173,7 +175,14 @@ def _matlab(path: Path) -> Iterator[Contents]:
         return scipy.io.loadmat(path, variable_names=[name])[name]
 
     entries: dict[str, Entry] = {}
-    for name, shape, kind in scipy.io.whosmat(path):
+    try:
+        listed = scipy.io.whosmat(path)
+    except TypeError:  # SciPy cannot list a string, a table or a date, and can load past one.
+        require_array_room((path.stat().st_size,), 1, f"Reading {path}")
+        listed, loaded = [], scipy.io.loadmat(path).items()
+        arrays = {k: v for k, v in loaded if type(v) is np.ndarray and not k.startswith("__")}
+        entries.update(pair for name, value in arrays.items() for pair in _unnested(name, value))
+    for name, shape, kind in listed:
         if kind in ("struct", "cell"):
             require_array_room((path.stat().st_size,), 1, f"Reading {path}")
             entries.update(_unnested(name, read(name)))
@@ -211,11 +220,10 @@ def groups_of(contents: Contents) -> dict[str, Contents]:
         for parts, entry in zip(paths, contents.entries.values(), strict=True):
             if len(parts) > depth:
                 inside.setdefault("/".join(parts[:depth]), {})["/".join(parts[depth:])] = entry
-        layouts = [sorted(entries) for entries in inside.values()]
-        usual = max(layouts, key=layouts.count)
-        if layouts.count(usual) > 1 and largest.count("/") >= depth:
+        ((usual, count),) = Counter(frozenset(own) for own in inside.values()).most_common(1)
+        if count > 1 and largest.count("/") >= depth:
             alike = {name: own for name, own in inside.items() if set(own) & set(usual)}
-            prefixes = tuple(f"{name}/" for name in alike)
-            shared = {p: e for p, e in contents.entries.items() if not p.startswith(prefixes)}
+            taken = {f"{name}/{path}" for name, own in alike.items() for path in own}
+            shared = {p: e for p, e in contents.entries.items() if p not in taken}
             return {name: contents._replace(entries=shared | own) for name, own in alike.items()}
     return {}

@@ -14,6 +14,7 @@ from jaxrom.files.arrays import require_array_room
 from jaxrom.files.sources.containers import decoded, numeric_attributes
 from jaxrom.files.sources.named_arrays import AXIS_NAMES, TIME_NAMES
 from jaxrom.files.sources.run import Request, Run, components, extra, is_counter
+from jaxrom.files.sources.ugrid import topology_of
 
 _COMPONENT_AXES = re.compile(r"fields?|variables?|vars?|components?|channels?|eqn?", re.IGNORECASE)
 
@@ -50,7 +51,19 @@ def _values(variable: Any, dims: Sequence[str], sizes: Mapping[str, int]) -> np.
     if values.dtype.kind not in "fiu":
         raise ValueError(f"{variable.name} holds {values.dtype}; it must hold real numbers.")
     unpacked = {"scale_factor", "add_offset"} & set(variable.encoding)
-    return decoded(values, {} if unpacked else variable.attrs)
+    return decoded(values, {} if unpacked else variable.attrs, "source" in variable.encoding)
+
+
+def _is_time(variable: Any) -> bool:
+    """By the CF conventions, whatever its name."""
+    units, axis, name = (str(variable.attrs.get(k)) for k in ("units", "axis", "standard_name"))
+    return " since " in units or axis == "T" or name == "time" or variable.dtype.kind == "M"
+
+
+def _labels(variable: Any) -> list[str]:
+    """NetCDF's classic format holds text as bytes."""
+    texts = variable.values.ravel().tolist()
+    return [(x.decode(errors="replace") if isinstance(x, bytes) else str(x)).strip() for x in texts]
 
 
 class _Roles:
@@ -58,19 +71,26 @@ class _Roles:
 
     def __init__(self, dataset: Any, request: Request, names: Sequence[str], count: int) -> None:
         self.dataset, self.known = dataset, [str(name) for name in dataset.variables]
-        asked = [request.variable] if request.variable else list(request.fields or ())
+        asked = request.asked
         self.asked = asked if request.variable or set(asked) & set(self.known) else []
         self.clock = [request.times] if isinstance(request.times, str) else []
         for name in (*self.asked, *request.coordinates, *self.clock):
             require_choice("The variable's name", name, self.known)
         self.free = [name for name in self.known if name not in (*names, *self.asked)]
-        self.clock = self.clock or self._called(TIME_NAMES)
+        stated = [name for name in self.free if name in dataset.dims and _is_time(dataset[name])]
+        self.clock = self.clock or stated[:1] or self._called(TIME_NAMES)
         axes = [name for pattern in AXIS_NAMES for name in self._called(pattern)]
+        self.topology = topology_of(dataset, self.asked)
+        if self.topology is not None:
+            axes = self.topology.coordinates or axes
+            self.free = [name for name in self.free if name not in self.topology.variables]
         self.axes = list(request.coordinates) or axes
         data = [n for n in dataset.data_vars if n in self.free and n not in self.axes + self.clock]
         data = [name for name in data if dataset[name].dtype.kind in "fiu"]
         if not (data := self.asked or data):
             raise ValueError(f"There are no states among the variables {', '.join(self.known)}.")
+        self.data, along = data, self._dims(self.axes) if self.topology else set()
+        data = [name for name in data if along <= set(dataset[name].dims)] or data
         widest = dataset[max(data, key=lambda name: dataset[name].size)]
         self.parts = [dim for dim in widest.dims if _COMPONENT_AXES.fullmatch(dim)]
         dims = [dim for dim in widest.dims if dim not in self.parts]
@@ -125,8 +145,8 @@ def runs_of_dataset(
         parts = [dim for dim in roles.parts if dim in dataset[state].dims][:1]
         values = _values(dataset[state], [*parts, *members, *roles.time, *space], sizes)
         own = components(state, len(values) if parts else 1)
-        if parts and dataset[parts[0]].dtype.kind in "UO":
-            own = [str(label) for label in dataset[parts[0]].values]
+        if parts and dataset[parts[0]].dtype.kind in "UOS":
+            own = _labels(dataset[parts[0]])
         fields.update(zip(own, values.reshape(len(own), *counts, *cells), strict=True))
     scalars = numeric_attributes(dataset.attrs)
     clock = [key for key in roles.clock if set(dataset[key].dims) <= {*members, *roles.time}]
@@ -145,8 +165,14 @@ def runs_of_dataset(
             if dataset[key].dtype.kind in "fiu":
                 columns[key] = _values(dataset[key], members, sizes).ravel()
             elif members and set(dataset[key].dims) == set(members):
-                labels = [str(label) for label in dataset[key].values.ravel()]
+                labels = _labels(dataset[key])
     units = {key: str(dataset[key].attrs.get("units", "")) for key in roles.known}
+    left = [key for key in roles.data if key not in (*roles.states, *columns)]
+    notes = (f"Left out {', '.join(left)}, which lack some axes of the fields.",) * bool(left)
+    mesh = None
+    if roles.topology and roles.topology.mesh and not request.coordinates and len(cells) == 1:
+        mesh = roles.topology.mesh.holding(count := sizes[space[0]])
+        mesh, points = (mesh, np.asarray(mesh.points)) if mesh.shape == (count,) else (None, points)
     return [
         Run(
             labels[j],
@@ -155,6 +181,8 @@ def runs_of_dataset(
             None if points is None else points.astype(float),
             scalars | {key: float(column[j]) for key, column in columns.items()},
             units,
+            mesh,
+            notes,
         )
         for j in range(counts[0])
     ]

@@ -1,21 +1,20 @@
-"""The parameters of each run: from a table, from the files' attributes, or from their names."""
+"""The parameters of each run: from a table, the solver's settings, attributes, or names."""
 
 import os
-import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from jaxrom.files.sources.folders import ENDINGS, TEXT
+from jaxrom.files.sources.names import PAIR, VALUE, run_numbers, value_in
 from jaxrom.files.sources.run import Run, is_counter
 from jaxrom.files.tables import FrameTable, Table, TextTable, is_frame
 from jaxrom.files.text import bare
 from jaxrom.training.snapshots import parameter_columns
-
-_VALUE = r"(-?\d+(?:[.p]\d+)?(?:e[-+]?\d+)?)"
-_PAIR = re.compile(rf"([^\W\d_]+)[_=]?{_VALUE}")
 
 
 class Design(NamedTuple):
@@ -38,7 +37,7 @@ class Design(NamedTuple):
 
 def _of_table(table: Table, file: Path | None) -> Design:
     columns = range(len(table.names))
-    numeric = [i for i in columns if not is_counter(table.names[i]) and table.is_numeric(i)]
+    numeric = [i for i in columns if not table.counts(i) and table.is_numeric(i)]
     if not numeric:
         raise ValueError(f"{table.where} needs a column of numbers for each parameter.")
     values = dict(zip((table.names[i] for i in numeric), table.numbers(numeric).T, strict=True))
@@ -76,86 +75,125 @@ def _key(label: str) -> str:
     return (path.stem if path.suffix.lower() in ENDINGS else path.name).casefold()
 
 
-def _last_number(name: str) -> str:
-    return str(int(found[-1])) if (found := re.findall(r"\d+", name)) else ""
-
-
-def _rows_by_name(design: Design, names: list[str]) -> list[int] | None:
-    """The row of each run, if a column of the table names the runs."""
+def _rows_by_name(design: Design, names: list[str]) -> tuple[list[int] | None, str | None]:
+    """The row of each run and the heading, if a column of the table names the runs."""
     for heading, labels in (design.labels or {}).items():
         keys, wanted = list(map(_key, labels)), list(map(_key, names))
+        if len(set(wanted)) < len(wanted):  # Nested folders are named by their paths.
+            keys, wanted = (
+                [bare(x).replace("\\", "/").strip("./").casefold() for x in own]
+                for own in (labels, names)
+            )
         if numbered := all(key.isdecimal() for key in keys):
-            keys, wanted = list(map(_last_number, keys)), list(map(_last_number, wanted))
+            keys, wanted = [str(int(key)) for key in keys], list(map(str, run_numbers(names) or ()))
+        uses, rows = Counter(keys), {key: row for row, key in enumerate(keys)}
         if len(set(wanted)) < len(wanted):
             continue
-        if all(keys.count(key) == 1 for key in wanted):
-            return [keys.index(key) for key in wanted]
+        if wanted and all(uses[key] == 1 for key in wanted):
+            return [rows[key] for key in wanted], heading
         # Rows that are merely counted, from 0 or from 1, are in order whatever the files' numbers.
         counted = numbered and np.all(np.diff(list(map(int, keys))) == 1)
         if not counted and (set(keys) & set(wanted) or (heading and is_counter(heading))):
-            lost = [name for name, key in zip(names, wanted, strict=True) if keys.count(key) != 1]
+            lost = [name for name, key in zip(names, wanted, strict=False) if uses[key] != 1]
             raise ValueError(
                 f"The table's column {heading!r} must name each run once, and does not for "
-                f"{', '.join(lost):.200}; it has {', '.join(labels):.200}. Mend it, or delete it "
-                "to match the rows in natural order."
+                f"{', '.join(lost or names):.200}; it has {', '.join(labels):.200}. Mend it, or "
+                "delete it to match the rows in natural order."
             )
-    return None
+    return None, None
 
 
-def _in_name(name: str, parameter: str) -> float | None:
-    found = re.search(rf"(?<![^\W\d_]){re.escape(parameter)}[_= ]?{_VALUE}", name, re.IGNORECASE)
-    return float(found[1].lower().replace("p", ".")) if found else None
+def _numbers(run: Run) -> dict[str, float]:
+    return {k: x for k, x in run.settings.items() if not isinstance(x, str)} | dict(run.scalars)
 
 
 def _stated(run: Run, parameter: str) -> float:
-    alike = [value for key, value in run.scalars.items() if key.casefold() == parameter.casefold()]
-    value = run.scalars.get(parameter, alike[0] if alike else _in_name(run.name, parameter))
+    own = _numbers(run)
+    alike = [value for key, value in own.items() if key.casefold() == parameter.casefold()]
+    value = own.get(parameter, alike[0]) if alike else value_in(run.name, parameter)
     if value is None:
         raise ValueError(
             f"{run.name} gives {parameter} neither in its name, as {parameter}_0.5 would, nor "
-            f"among its attributes ({', '.join(run.scalars) or 'none'}). Give a table instead."
+            f"among its attributes ({', '.join(own) or 'none':.200}). Give a table instead."
         )
     return value
 
 
+def _differing_settings(runs: list[Run]) -> tuple[list[str], list[str]]:
+    """The numbers that differ and are no function of an earlier one, and notes on the others."""
+    free: dict[str, np.ndarray] = {}
+    notes = []
+    for key in dict.fromkeys(key for run in runs for key in run.settings):
+        column = [run.settings.get(key) for run in runs]
+        if len(set(column)) == 1:
+            continue
+        if not all(isinstance(value, float) and np.isfinite(value) for value in column):
+            notes.append(f"{key} differs between the runs, and is not a number in all of them.")
+            continue
+        ranks = rankdata(column)
+        ways = ranks, len(runs) + 1 - ranks
+        leader = next((k for k, x in free.items() if any(np.array_equal(x, y) for y in ways)), None)
+        if leader is None:
+            free[key] = ranks
+        else:
+            notes.append(f"{key} changes in step with {leader}, and follows it.")
+    return list(free), notes
+
+
 def _evident(runs: list[Run]) -> list[str]:
     """The names that all runs state a value for, and not the same one."""
-    in_names = [{name for name, _ in _PAIR.findall(run.name)} for run in runs]
-    for first, everyone in (
-        ([name for name, _ in _PAIR.findall(runs[0].name)], in_names),
-        (list(runs[0].scalars), [set(run.scalars) for run in runs]),
-    ):
-        shared = [n for n in first if not is_counter(n) and all(n in own for own in everyone)]
+    in_names = [[name for name, _ in PAIR.findall(run.name)] for run in runs]
+    for everyone in (in_names, [list(run.scalars) for run in runs]):
+        shared = [n for n in everyone[0] if not is_counter(n) and all(n in own for own in everyone)]
         if found := [name for name in shared if len({_stated(run, name) for run in runs}) > 1]:
             return found
     raise ValueError(
-        f"Neither the names of the runs ({runs[0].name}, ...) nor their attributes give parameters "
-        "that vary. Give a table with a row per run, as parameters= or --parameters."
+        f"Neither the names of the runs ({runs[0].name}, ...) nor their settings or attributes give "
+        "parameters that vary. Give a table with a row per run, as parameters= or --parameters."
     )
 
 
-def matched(design: Design, runs: list[Run]) -> tuple[dict[str, np.ndarray], str]:
-    """The parameters of each run, and how they were found."""
+def _require_one_kind(design: Design, rows: Sequence[int], naming: str | None) -> list[str]:
+    """Refuse a column of words that sorts the runs into groups. Gives notes on other columns."""
+    notes = []
+    for heading, labels in (design.labels or {}).items():
+        groups = Counter(labels[row] for row in rows)
+        if heading == naming or is_counter(heading) or len(groups) == 1:
+            continue
+        if min(groups.values()) > 1 and all(groups):
+            raise ValueError(
+                f"The table's column {heading!r} sorts the runs into kinds ({', '.join(groups):.100}"
+                "), which cannot be blended. Train a ROM on the runs of each kind, or delete the "
+                "column if it does not change the flow."
+            )
+        notes.append(f"The table's column {heading!r} holds text, and is no parameter.")
+    return notes
+
+
+def matched(design: Design, runs: list[Run]) -> tuple[dict[str, np.ndarray], str, list[str]]:
+    """The parameters of each run, how they were found, and notes."""
     if design.values is None:
-        names = design.names or _evident(runs)
-        if len(names) == 1:  # Then a bare number will do for a name.
+        names, notes = (list(design.names), []) if design.names else _differing_settings(runs)
+        if len(names := names or _evident(runs)) == 1:  # Then a bare number will do for a name.
             runs = [
-                r._replace(name=f"{names[0]}={r.name}") if re.fullmatch(_VALUE, r.name) else r
+                r._replace(name=f"{names[0]}={r.name}") if VALUE.fullmatch(r.name) else r
                 for r in runs
             ]
         values = {name: np.array([_stated(run, name) for run in runs]) for name in names}
-        return values, "as the runs state them"
-    if (rows := _rows_by_name(design, [run.name for run in runs])) is not None:
+        return values, "as the runs state them", notes
+    rows, heading = _rows_by_name(design, [run.name for run in runs])
+    if rows is not None:
         spare = (design.rows or 0) - len(rows)
         how = "matched by name" + f", with no run for {spare} row(s) of the table" * bool(spare)
-        return {name: column[rows] for name, column in design.values.items()}, how
+        values = {name: column[rows] for name, column in design.values.items()}
+        return values, how, _require_one_kind(design, rows, heading)
     if design.rows != len(runs):
         raise ValueError(
             f"There are {len(runs)} runs ({', '.join(run.name for run in runs):.200}) and "
             f"parameters for {design.rows}. Give one row per run, or a column with their names."
         )
     for name, column in design.values.items():
-        own = [run.scalars.get(name, _in_name(run.name, name)) for run in runs]
+        own = [_numbers(run).get(name, value_in(run.name, name, False)) for run in runs]
         if None not in own and not np.allclose(np.array(own), column, rtol=1e-3, atol=0):
             stated = np.array(own)
             if np.allclose(np.sort(stated), np.sort(column), rtol=1e-3, atol=0):
@@ -163,4 +201,8 @@ def matched(design: Design, runs: list[Run]) -> tuple[dict[str, np.ndarray], str
                     f"The runs state {name} = {stated.tolist()}, and the parameters have these in "
                     f"another order. Sort them, name the runs in a column, or give just {name!r}."
                 )
-    return dict(design.values), "matched in order"
+    return (
+        dict(design.values),
+        "matched in order",
+        _require_one_kind(design, range(len(runs)), None),
+    )

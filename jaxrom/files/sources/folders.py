@@ -1,25 +1,38 @@
 """Which files make up which run."""
 
 import glob
+import itertools
 import os
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from jaxrom.files.openfoam.case import has_results
+from jaxrom.files.openfoam.poly_mesh import is_case
 from jaxrom.files.sources.clawpack import FRAME
+from jaxrom.files.sources.names import in_order
 from jaxrom.files.sources.run import is_counter
+from jaxrom.files.sources.tecplot import is_tecplot
+from jaxrom.files.su2.folder import su2_runs
+from jaxrom.files.su2.restart import is_binary_restart
+from jaxrom.files.vtk.library import READERS
+from jaxrom.files.vtk.runs import SERIES
 
 TEXT = (".csv", ".tsv", ".txt", ".dat")
-_BINARY = (".vtu", ".vtk", ".nc", ".nc4", ".h5", ".hdf5", ".mat", ".npz", ".npy")
-# Where several kinds lie together, the first of these is the solution, and the rest are logs.
-ENDINGS = (".pvd", ".q0000", ".xy", *_BINARY, ".csv", ".tsv", ".dat", ".txt")
-_NOTES = re.compile(r"readme.*|log|notes?|param(eter)?s?|residuals?", re.IGNORECASE)
+SU2, OPENFOAM = ".cfg", ".foam"
+_VOLUMES = [kind for kind in READERS if kind not in (".vtp", ".tec", ".dat")]
+_ARRAYS = (".nc", ".nc4", ".h5", ".hdf5", ".mat", ".npz", ".npy")
+# Where several kinds lie together, the first of these is the solution: volumes, then samples.
+ENDINGS = (*SERIES, ".q0000", ".sww", *_VOLUMES, *_ARRAYS, ".tec", ".vtp", ".xy", ".raw")
+ENDINGS += (".csv", ".tsv", ".dat", ".txt")
+_LOGS = re.compile(r"readme.*|log|notes?|param(eter)?s?|residuals?|history", re.IGNORECASE)
 _FRAME_NUMBER = re.compile(r"(.+?)[._-]+(?:t|time|step|frame|it|iter)?[_=]?\d+(?:\.\d+)?")
+_DEEPEST = 3  # Folders between a campaign's and a solver's.
 
 
 class RunFiles(NamedTuple):
-    """The files of one run, in natural order."""
+    """The files of one run, in natural order; or its OpenFOAM case, or its settings for SU2."""
 
     name: str
     files: list[Path]
@@ -27,23 +40,26 @@ class RunFiles(NamedTuple):
 
 def ending(path: Path) -> str:
     """The file's ending in lower case, the same for all of Clawpack's frames."""
+    if path.is_dir():
+        return OPENFOAM
     return ".q0000" if FRAME.fullmatch(path.name) else path.suffix.lower()
 
 
-def natural(name: object) -> list[tuple[str, float]]:
-    """A key that puts run2 before run10, and mach0.75 before mach0.8."""
-    parts = re.split(r"((?:(?<=[_= ])-)?\d+(?:\.\d+)?(?:e-\d+)?)", str(name).casefold())
-    return list(zip(parts[::2], map(float, [*parts[1::2], "-inf"]), strict=True))
+def _rank(path: Path) -> int:
+    stated = ending(path) == ".dat" and (is_tecplot(path) or is_binary_restart(path))
+    return ENDINGS.index(".tec" if stated else ending(path))
 
 
 def _solutions(paths: Iterable[Path], skipped: Sequence[Path]) -> list[Path]:
     """Those of the most telling kind."""
+    known = [p for p in paths if ending(p) in ENDINGS and p.is_file()]
     known = [
-        p for p in paths if ending(p) in ENDINGS and p.is_file() and p.resolve() not in skipped
+        p
+        for p in known
+        if not (ending(p) in TEXT and (_LOGS.fullmatch(p.stem) or p.resolve() in skipped))
     ]
-    known = [p for p in known if not (ending(p) in TEXT and _NOTES.fullmatch(p.stem))]
-    best = min(map(ending, known), key=ENDINGS.index, default=None)
-    return sorted((path for path in known if ending(path) == best), key=natural)
+    best = min(ranks := list(map(_rank, known)), default=None)
+    return in_order([path for path, rank in zip(known, ranks, strict=True) if rank == best])
 
 
 def _visible(paths: Iterable[Path], root: Path) -> list[Path]:
@@ -51,7 +67,32 @@ def _visible(paths: Iterable[Path], root: Path) -> list[Path]:
 
 
 def _of_folder(folder: Path, skipped: Sequence[Path]) -> RunFiles:
-    return RunFiles(folder.name, _solutions(_visible(folder.rglob("*"), folder), skipped))
+    """Files in a folder below others of their kind are parts of those, as patches are."""
+    files = _solutions(_visible(folder.rglob("*"), folder), skipped)
+    holders = {file.parent for file in files if ending(file) in READERS}
+    return RunFiles(folder.name, [file for file in files if holders.isdisjoint(file.parents[1:])])
+
+
+def _of_solvers(path: Path, depth: int = _DEEPEST) -> list[Path]:
+    """The OpenFOAM cases and the settings of SU2 that have results, at a path or below it."""
+    if not path.is_dir():
+        return {SU2: [path], OPENFOAM: [path.parent]}.get(ending(path), [])
+    if is_case(path) and has_results(path):
+        return [path]
+    if not depth or (found := su2_runs(path)):
+        return found if depth else []
+    inside = in_order([p for p in _visible(path.iterdir(), path) if p.is_dir()])
+    return [run for folder in inside for run in _of_solvers(folder, depth - 1)]
+
+
+def _named(paths: list[Path]) -> list[RunFiles]:
+    """Each by what sets its path apart from the others."""
+    parts = [(p if p.is_dir() else p.with_suffix("")).absolute().parts for p in paths]
+    if len(paths) == 1:
+        return [RunFiles(parts[0][-1 if paths[0].is_dir() else -2], paths)]
+    differ = [i for i, own in enumerate(itertools.zip_longest(*parts)) if len(set(own)) > 1] or [0]
+    names = ("/".join(own[differ[0] : differ[-1] + 1]) for own in parts)
+    return [RunFiles(name, [path]) for name, path in zip(names, paths, strict=True)]
 
 
 def _is_frame(file: Path) -> bool:
@@ -95,28 +136,63 @@ def _of_paths(paths: list[Path], skipped: Sequence[Path], count: int | None) -> 
     return runs
 
 
+def _left_out(matches: list[Path], runs: list[RunFiles]) -> list[str]:
+    """What the user is told of the folders and the kinds of file that gave no run."""
+    taken = {file for run in runs for file in run.files}
+    used = {folder for file in taken for folder in (file, *file.parents)}
+    idle = [path.name for path in matches if path.is_dir() and path not in used]
+    notes = [f"Found no results in the folders {', '.join(idle):.200}."] * bool(idle)
+    if (kind := ending(first := runs[0].files[0])) in (SU2, OPENFOAM):
+        return notes
+    folder = next((path for path in matches if path in first.parents), None)
+    beside = matches if folder is None else _visible(folder.rglob("*"), folder)
+    others = sorted(p.name for p in beside if p not in taken and ending(p) in ENDINGS)
+    return notes + [
+        f"Read the {kind} files, and not by themselves {', '.join(others):.200}."
+    ] * bool(others)
+
+
 def find_runs(
     source: Path | list[Path], skipped: Sequence[Path], count: int | None
-) -> list[RunFiles]:
-    """The runs in a list, a folder or a pattern. `count` is how many the parameters are for."""
+) -> tuple[list[RunFiles], list[str]]:
+    """The runs in a list, a folder or a pattern, and notes on what else is there.
+
+    `count` is how many runs the parameters are for.
+    """
     if isinstance(source, list):
         if missing := [path for path in source if not path.exists()]:
             raise FileNotFoundError(f"There is no file {missing[0]}. Check its name and folder.")
         paths = [path for path in source if path.resolve() not in skipped]
+        if paths and all(solved := [_of_solvers(path) for path in paths]):
+            return _named([run for own in solved for run in own]), []
+        runs, matches = _of_paths(paths, skipped, count), []
     else:
         matches = _visible(source.iterdir(), source) if source.is_dir() else []
         matches = matches or [Path(name) for name in glob.glob(str(source), recursive=True)]
-        if not matches:
+        if not (matches := in_order(matches)):
             raise FileNotFoundError(f"There is no file {source}. Check its name and folder.")
-        folders = [
-            _of_folder(path, skipped) for path in matches if path.is_dir() and path != source
-        ]
-        nested = _solutions((file for run in folders for file in run.files), ())
-        paths = _solutions(matches, skipped)
-        if nested and (len(paths) < 2 or _solutions([nested[0], paths[0]], ()) == nested[:1]):
-            paths = nested
-    if not (runs := _of_paths(paths, skipped, count)):
-        raise ValueError(
-            f"There are no results in {source}. Their endings may be {', '.join(ENDINGS)}."
+        places = [p for p in matches if p.is_dir() or not source.is_dir()]
+        solved = [_of_solvers(path) for path in places]
+        # A folder of runs may hold the base case too; and one case's folders are no runs.
+        own = [run for found in solved for run in found] or (
+            source.is_dir() and _of_solvers(source, 1)
         )
-    return runs
+        runs = (
+            _named(own)
+            if own
+            else _of_paths(_files_among(matches, source, skipped), skipped, count)
+        )
+        matches = [] if own == [source] else matches
+    if not runs:
+        raise ValueError(
+            f"There are no results in {source}. It may hold runs of SU2 or OpenFOAM, or files "
+            f"that end in {', '.join(ENDINGS)}."
+        )
+    return runs, _left_out(matches, runs) if matches else []
+
+
+def _files_among(matches: list[Path], source: Path, skipped: Sequence[Path]) -> list[Path]:
+    folders = [_of_folder(path, skipped) for path in matches if path.is_dir() and path != source]
+    nested = _solutions((file for run in folders for file in run.files), ())
+    paths = _solutions(matches, skipped)
+    return nested if nested and (len(paths) < 2 or _rank(nested[0]) < _rank(paths[0])) else paths

@@ -10,10 +10,13 @@ from scipy.spatial import KDTree
 
 from jaxrom.core.memory import require_memory
 from jaxrom.files.sources.run import Run, product_points
-from jaxrom.models.grid import Grid, edges_around, ticks_of
-from jaxrom.models.mesh import Connectivity, Mesh, varying_axes
+from jaxrom.geometry.faces import varying_axes
+from jaxrom.geometry.grid import Grid, edges_around, ticks_of
+from jaxrom.geometry.mesh import Mesh
 
 _SAME_TIME = 1e-5  # Of the run: times are often written with six digits.
+_SIX_DIGITS = 1e-5  # Of a coordinate.
+_LARGEST = np.float64(1e150)  # Its square overflows, so it is a marker and no quantity.
 _SAME_POINT = 0.05  # Of the way to the nearest other point.
 
 
@@ -21,7 +24,9 @@ def _tell(message: str) -> None:
     warnings.warn(message, stacklevel=5)
 
 
-def same_points(points: np.ndarray, model: np.ndarray) -> np.ndarray | slice | None:
+def same_points(
+    points: np.ndarray, model: np.ndarray, to_round_off: bool = False
+) -> np.ndarray | slice | None:
     """If these are the points of `model`, the index that puts them in its order."""
     if points.shape != model.shape:
         return None
@@ -29,10 +34,18 @@ def same_points(points: np.ndarray, model: np.ndarray) -> np.ndarray | slice | N
         return slice(None)
     distinct = np.unique(model, axis=0)
     slack = _SAME_POINT * KDTree(distinct).query(model, [2])[0][:, 0]
+    if to_round_off:
+        slack = np.minimum(slack, _SIX_DIGITS * (np.linalg.norm(model, axis=1) + slack))
     if np.all(np.linalg.norm(points - model, axis=1) <= slack):
         return slice(None)
     gaps, index = KDTree(points).query(model)
     return index if np.all(gaps <= slack) and len(set(index.tolist())) == len(index) else None
+
+
+def _doubles_back(x: np.ndarray) -> bool:
+    """Whether a coordinate turns round once or twice. Points in no order turn far more often."""
+    steps = np.sign(np.diff(x))
+    return 0 < np.count_nonzero(np.diff(steps[steps != 0])) <= 2 < len(x) // 4
 
 
 def _onto_one_line(runs: Sequence[Run], places: list[np.ndarray]) -> list[Run]:
@@ -47,6 +60,12 @@ def _onto_one_line(runs: Sequence[Run], places: list[np.ndarray]) -> list[Run]:
             f"{odd.name} and {runs[0].name} are on different meshes. Resample them onto one; or, "
             "if their points correspond one to one, give grid=jaxrom.Mesh(points) of either."
         )
+    for run, x in zip(runs, places, strict=True):
+        if _doubles_back(x[:, varying].ravel()):
+            raise ValueError(
+                f"The coordinate of {run.name} goes there and back, as round a body, and the runs "
+                "are on different points. Give both x and y, on one mesh, or each side by itself."
+            )
     lines = [np.unique(x[:, varying], return_index=True) for x in places]
     edges = np.array([edges_around(x)[[0, -1]] for x, _ in lines])
     finest = int(np.argmax([len(x) / np.ptp(x) for x, _ in lines]))
@@ -68,18 +87,28 @@ def _onto_one_line(runs: Sequence[Run], places: list[np.ndarray]) -> list[Run]:
                 for name, values in run.fields.items()
             },
             points=points,
-            connectivity=runs[finest].connectivity if whole else None,
+            mesh=runs[finest].mesh if whole else None,
         )
         for run, (own, index) in zip(runs, lines, strict=True)
     ]
 
 
-def on_common_points(runs: Sequence[Run]) -> list[Run]:
-    """In the order of the first run's points."""
+def on_own_meshes(runs: Sequence[Run]) -> bool:
+    """Whether runs have cells in 2D or 3D, and differ in where those lie."""
+    if any(run.mesh is None or run.points is None or len(run.mesh.axes) < 2 for run in runs):
+        return False
+    first = runs[0].points
+    return all(run.mesh.dimension for run in runs) and any(
+        same_points(run.points, first, True) is None for run in runs
+    )  # type: ignore[arg-type, union-attr]
+
+
+def require_values(runs: Sequence[Run]) -> None:
+    """Refuse values that stand for none, as OpenFOAM's -1e300 for a point outside its mesh does."""
     for run in runs:
         for name, values in run.fields.items():
-            if not np.isfinite(values).all():
-                instant, *cell = np.argwhere(~np.isfinite(values))[0].tolist()
+            if not np.all(sound := np.abs(values) < _LARGEST):
+                instant, *cell = np.argwhere(~sound)[0].tolist()
                 raise ValueError(
                     f"{run.name}: {name} has missing values, NaN or infinity, first at instant "
                     f"{instant}, cell {cell}. Mend them, or drop that run or field."
@@ -88,6 +117,11 @@ def on_common_points(runs: Sequence[Run]) -> list[Run]:
             np.isfinite(run.points).all() and np.ptp(run.points, 0).any()
         ):
             raise ValueError(f"{run.name} needs finite coordinates, of more than one point.")
+
+
+def on_common_points(runs: Sequence[Run]) -> list[Run]:
+    """In the order of the first run's points."""
+    require_values(runs)
     places = [run.points for run in runs if run.points is not None]
     if len(places) < len(runs):
         shapes = {values.shape[1:]: run.name for run in runs for values in run.fields.values()}
@@ -104,7 +138,7 @@ def on_common_points(runs: Sequence[Run]) -> list[Run]:
 
 
 def require_alike(runs: Sequence[Run]) -> None:
-    """Refuse runs that differ in their fields or in their units."""
+    """Refuse runs that differ in their fields."""
     first = runs[0]
     for run in runs:
         if set(run.fields) != set(first.fields):
@@ -112,6 +146,12 @@ def require_alike(runs: Sequence[Run]) -> None:
                 f"{run.name} has the fields {', '.join(run.fields)}, and {first.name} has "
                 f"{', '.join(first.fields)}. Choose some that all have with fields=."
             )
+
+
+def require_same_units(runs: Sequence[Run]) -> None:
+    """Refuse runs or files that differ in a unit, or in the date from which their times count."""
+    first = runs[0]
+    for run in runs:
         for name, unit in run.units.items():
             if (
                 unit
@@ -128,6 +168,7 @@ def joined(name: str, parts: Sequence[Run]) -> Run:
     """One run from its files. Those of one instant hold different fields."""
     if len(parts) == 1 and (parts[0].times is None or np.all(np.diff(parts[0].times) > 0)):
         return parts[0]._replace(name=name)
+    require_same_units(parts)
     instants: dict[float | None, dict[str, np.ndarray]] = {}
     for part in (parts := on_common_points(parts)):
         for slot, time in enumerate([None] if part.times is None else part.times.tolist()):
@@ -145,7 +186,30 @@ def joined(name: str, parts: Sequence[Run]) -> Run:
     fields = {key: np.stack([instants[t][key] for t in times]) for key in instants[times[0]]}
     scalars = {key: value for part in parts[::-1] for key, value in part.scalars.items()}
     own = None if None in instants else np.array(times)
-    return parts[0]._replace(name=name, fields=fields, times=own, scalars=scalars)
+    notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
+    return parts[0]._replace(name=name, fields=fields, times=own, scalars=scalars, notes=notes)
+
+
+def last_states(runs: Sequence[Run]) -> list[Run]:
+    """Of steady runs, whose earlier states have not converged."""
+    return [r._replace(fields={k: x[-1:] for k, x in r.fields.items()}, times=None) for r in runs]
+
+
+def require_no_iterations(runs: Sequence[Run]) -> None:
+    """Refuse whole-numbered times that stop between two saves, as a converged run's do."""
+    clocks = [run.times for run in runs if run.times is not None]
+    whole = all(np.all(t == np.round(t)) for t in clocks) and len({t[-1] for t in clocks}) > 1
+    if whole and any(len(t) > 1 and t[-1] % (t[-2] - np.r_[0, t][-3] or 1) for t in clocks):
+        ends = sorted(t[-1] for t in clocks)
+        raise ValueError(
+            f"The runs end at {ends[0]:g} to {ends[-1]:g}. Those may be the iterations of steady "
+            "runs, whose last states count, or times, to be cut at the earliest end. Say which, "
+            "with steady=True or False (--steady or --no-steady)."
+        )
+
+
+def _nearest(times: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return times[np.searchsorted((times[1:] + times[:-1]) / 2, wanted)]
 
 
 def common_times(runs: Sequence[Run]) -> np.ndarray | None:
@@ -170,7 +234,7 @@ def common_times(runs: Sequence[Run]) -> np.ndarray | None:
             f"The runs share no span of time: one ends at {end:g}, one starts at {start:g}."
         )
     inner = min((t[(t > start + slack) & (t < end - slack)] for t in clocks), key=len)
-    apart = np.max([np.abs(inner[:, None] - t).min(axis=1) for t in clocks], axis=0)
+    apart = np.max([np.abs(inner - _nearest(t, inner)) for t in clocks], axis=0)
     shared = inner[apart <= slack]
     times = np.r_[start, shared if 2 * len(shared) >= len(inner) else inner, end]
     shortest = runs[int(np.argmin([t[-1] for t in clocks]))].name
@@ -191,7 +255,7 @@ def stacked(runs: Sequence[Run], times: np.ndarray | None) -> np.ndarray:
     for member, run in enumerate(runs):
         own = np.stack([run.fields[name] for name in names], axis=1)
         if times is not None and run.times is not None and len(times) > 1:
-            nearest = run.times[np.abs(run.times[:, None] - times).argmin(axis=0)]
+            nearest = _nearest(run.times, times)
             at = np.where(np.abs(nearest - times) <= _SAME_TIME * np.ptp(run.times), nearest, times)
             if not np.array_equal(at, run.times):
                 own = make_interp_spline(run.times, own, 1)(at)
@@ -199,9 +263,7 @@ def stacked(runs: Sequence[Run], times: np.ndarray | None) -> np.ndarray:
     return values
 
 
-def grid_of(
-    points: np.ndarray, connectivity: Connectivity | None, any_order: bool
-) -> tuple[Grid, np.ndarray | slice]:
+def grid_of(points: np.ndarray, any_order: bool) -> tuple[Grid, np.ndarray | slice]:
     """A `Grid` if the points run along the lines of one, and else a `Mesh`; and their index on it.
 
     With `any_order`, the order of the points means nothing.
@@ -209,12 +271,13 @@ def grid_of(
     points = points[:, varying_axes(points)]
     ticks, index = zip(*map(ticks_of, points.T), strict=True)
     shape = tuple(map(len, ticks))
-    if connectivity is None and np.prod(shape, dtype=float) == len(points):
+    if np.prod(shape, dtype=float) == len(points):
         order = np.full(shape, -1)
         order[index] = np.arange(len(points))
-        in_lines = any(np.all(np.diff(order.ravel(way)) == 1) for way in ("C", "F"))
+        # Along a grid's lines, rising or falling, the place in the file has constant strides.
+        in_lines = all(np.ptp(np.diff(order, axis=axis)) == 0 for axis in range(order.ndim))
         grid = Grid(*map(edges_around, ticks))
         kept = same_points(product_points(map(np.asarray, grid.centres)), product_points(ticks))
         if order.min() >= 0 and (any_order or (in_lines and kept is not None)):
             return grid, order
-    return Mesh(points, connectivity), slice(None)
+    return Mesh(points), slice(None)

@@ -12,8 +12,8 @@ import numpy as np
 from jaxrom.files.arrays import require_array_room
 from jaxrom.files.sources.containers import Contents
 from jaxrom.files.sources.run import Request, Run, components, product_points
-from jaxrom.models.grid import Grid
-from jaxrom.training.array_axes import AmbiguousAxes, Sizes, arranged, axis_names
+from jaxrom.geometry.grid import Grid
+from jaxrom.training.array_axes import AmbiguousAxes, Sizes, arranged, axis_names, listed_axes
 
 _AXIS = r"{0}|{0}[-_ ]?(c|coord(inate)?s?|centres?|centers?)|coord(inate)?s?[-_]?{0}"
 AXIS_NAMES = [re.compile(_AXIS.format(axis), re.IGNORECASE) for axis in "xyz"]
@@ -135,7 +135,12 @@ class _Reader:
             sizes = sizes._replace(fields=shape[-1] if math.prod(shape) > whole else 1)
         # PDEBench's order is fixed, so that its square grids are not in doubt.
         usual = any(path.endswith(("-coordinate", "grid/x")) for path in self.axes)
-        return sizes, axis_names(shape, sizes, request.axes, usual)
+        axes = request.axes
+        if axes is not None and sizes.fields == 1 and len(listed_axes(axes)) == len(shape) + 1:
+            axes = [
+                name for name in listed_axes(axes) if name != "field"
+            ]  # A scalar among vectors.
+        return sizes, axis_names(shape, sizes, axes, usual)
 
     def chosen(self) -> tuple[Places, np.ndarray | None, dict[str, tuple[Sizes, list[str]]]]:
         """The first layout that the largest array fits, and all the states that fit it."""
@@ -200,7 +205,9 @@ def runs_in(
         if math.prod(entry.shape) == 1 and path not in reader.clock:
             with contextlib.suppress(ValueError):  # It may be text.
                 scalars[_own_name(path)] = float(contents.array(path).item())
+    left = [path for path in reader.states() if path not in fits]
+    notes = (f"Left out {', '.join(left)}, which have other shapes than the fields.",) * bool(left)
     return [
-        Run(name, {key: values[:, j] for key, values in fields.items()}, times, points, scalars)
+        Run(name, {k: x[:, j] for k, x in fields.items()}, times, points, scalars, {}, None, notes)
         for j in range(math.prod(design))
     ]

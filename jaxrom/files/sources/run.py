@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxrom.models.grid import Grid
-from jaxrom.models.mesh import Connectivity
+from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
+from jaxrom.models.case import Case
 
 # Names of columns and of files that count runs, rows or frames, and measure nothing.
 _COUNTER = re.compile(
     r"|unnamed.*|index|level_0|id|no\.?|nr|#|number|name|file(name)?|folder|dir(ectory)?|path|"
     r"(run|case|sim(ulation)?|sample|member|job|design|point|node|cell|row|snapshot|out(put)?|"
-    r"sol(ution)?|results?|data|frame|step)([_ -]?(id|no|nr|number|name|index))?"
+    r"sol(ution)?|results?|data|frame|step)([_ -]?(id|no|nr|number|name|index))?|\w+_(id|index)"
 )
 
 
@@ -28,6 +29,12 @@ class Request(NamedTuple):
     times: str | np.ndarray | None = None
     fields: tuple[str, ...] | None = None
     grid: Grid | tuple[str, ...] | None = None
+    steady: bool | None = None
+
+    @property
+    def asked(self) -> list[str]:
+        """The arrays or fields that the user named."""
+        return [self.variable] if self.variable else list(self.fields or ())
 
     @property
     def coordinates(self) -> tuple[str, ...]:
@@ -42,6 +49,8 @@ class Run(NamedTuple):
         fields: each (instants, n) if there are `points`, and else (instants, *cells).
         times: None for one instant whose time is not known.
         scalars: numbers that describe the whole run, and so may be parameters.
+        notes: what was read and what was left out, for the user.
+        settings: those of the solver. The numbers that differ between runs are parameters.
     """
 
     name: str
@@ -50,7 +59,10 @@ class Run(NamedTuple):
     points: Float[np.ndarray, "n axes"] | None = None
     scalars: Mapping[str, float] = MappingProxyType({})
     units: Mapping[str, str] = MappingProxyType({})
-    connectivity: Connectivity | None = None
+    mesh: Mesh | None = None
+    notes: tuple[str, ...] = ()
+    settings: Mapping[str, float | str] = MappingProxyType({})
+    case: Case | None = None
 
 
 def is_counter(name: str) -> bool:

@@ -14,9 +14,9 @@ from jaxrom.core.checks import require_count
 from jaxrom.core.hints import Numbers
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
-from jaxrom.models.metrics import cell_centres, signed_areas
+from jaxrom.geometry.metrics import cell_centres, signed_areas
 
-_WIDTH_TOLERANCE = 0.02  # Round-off may change a cell's width by this share, and no more.
+WIDTH_TOLERANCE = 0.02  # Round-off may change a cell's width by this share, and no more.
 _SAME_TICK = 1e-4  # Of the widest gap between coordinates: a smaller one may be round-off.
 _SEAM = 1e-3  # Of a cell: grid lines this close are one line, written with few digits.
 
@@ -24,7 +24,7 @@ _SEAM = 1e-3  # Of a cell: grid lines this close are one line, written with few 
 def require_resolved(edges: np.ndarray, dtype: DTypeLike) -> None:
     """Refuse cells that this floating type cannot hold, as happens far from the origin."""
     widths, kept = np.diff(edges), np.diff(edges.astype(dtype).astype(float))
-    if np.any(np.abs(kept - widths) > _WIDTH_TOLERANCE * widths):
+    if np.any(np.abs(kept - widths) > WIDTH_TOLERANCE * widths):
         raise ValueError(
             f"{np.dtype(dtype)} cannot hold cells of width {widths.min():.3g} at "
             f"{np.abs(edges).max():.3g} from the origin. Move the origin into the grid, or stay in "
@@ -201,7 +201,7 @@ class CurvilinearGrid(Grid):
 
 def _require_areas(corners: np.ndarray, dtype: DTypeLike) -> None:
     kept = signed_areas(corners.astype(dtype).astype(float)) / signed_areas(corners)
-    if np.any(np.abs(kept - 1) > _WIDTH_TOLERANCE):
+    if np.any(np.abs(kept - 1) > WIDTH_TOLERANCE):
         raise ValueError(
             f"{np.dtype(dtype)} cannot hold the smallest cells of this grid. Move the origin to "
             'them, or stay in float64 with jax.config.update("jax_enable_x64", True).'

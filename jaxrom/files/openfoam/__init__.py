@@ -1,0 +1,1 @@
+"""OpenFOAM's dictionaries, meshes, cases, samples and time folders."""

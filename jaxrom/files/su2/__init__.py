@@ -1,0 +1,1 @@
+"""SU2's meshes, settings, restarts and run folders."""

@@ -1,0 +1,1 @@
+"""All that goes through the VTK library: its own formats, CGNS and Tecplot."""

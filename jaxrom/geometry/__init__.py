@@ -1,0 +1,1 @@
+"""Where values lie: grids, meshes and bare points."""

@@ -1,0 +1,82 @@
+"""The stresses on a mesh's named boundaries, from the fields that solvers write."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.geometry.faces import facet_normals
+from jaxrom.geometry.mesh import Mesh
+from jaxrom.models.case import Case, FreeStream
+from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.models.tabulated import case_behind
+from jaxrom.studies.loads import Wetted
+
+Fields = dict[str, Array]
+
+
+def _vector(fields: Fields, name: str) -> Array | None:
+    if not (parts := {x: fields[key] for x in "xyz" if (key := f"{name}_{x}") in fields}):
+        return None
+    return jnp.stack([parts.get(x, 0 * next(iter(parts.values()))) for x in "xyz"], axis=-1)
+
+
+def _pressure(fields: Fields, case: Case | None, mu: Array) -> Array:
+    if (name := next((key for key in ("pressure", "p") if key in fields), None)) is not None:
+        return fields[name]
+    momentum = _vector(fields, "momentum")
+    if case is None or case.gamma is None or momentum is None or {"density", "energy"} - {*fields}:
+        raise ValueError(
+            "Loads need a field named pressure or p, or the conserved fields of a perfect gas "
+            f"from SU2; this ROM has {', '.join(fields)}. Train it with the pressure."
+        )
+    kinetic = jnp.sum(momentum**2, axis=-1) / (2 * fields["density"])
+    return (case.at(case.gamma, mu) - 1) * (fields["energy"] - kinetic)
+
+
+def _shear(fields: Fields, stream: FreeStream | None) -> Array | None:
+    if stream and (coefficient := _vector(fields, "skin_friction_coefficient")) is not None:
+        return coefficient * stream.root_dynamic**2
+    on_the_fluid = _vector(fields, "wallshearstress")
+    return None if on_the_fluid is None else -on_the_fluid
+
+
+def reported_walls(solver: AbstractSolver) -> tuple[str, ...]:
+    """The boundaries whose loads the runs' solver reports, if this ROM can give those."""
+    if (case := case_behind(solver)) is None or not isinstance(solver.grid, Mesh):
+        return ()
+    names = {name.casefold() for name in solver.fields}
+    conserved = case.gamma is not None and {"density", "momentum_x", "energy"} <= names
+    known = (conserved or names & {"pressure", "p"}) and solver.grid.dimension > 1
+    return case.walls if known and set(case.walls) <= set(solver.grid.boundaries) else ()
+
+
+def on_a_mesh(
+    solver: AbstractSolver, solution: Solution, names: Sequence[str] | None
+) -> tuple[Wetted, FreeStream | None]:
+    """Nodal values count at each facet's corners; a cell's value holds over its facet."""
+    mesh, case, mu = solver.grid_at(solution.mu), case_behind(solver), solution.mu
+    assert isinstance(mesh, Mesh) and mesh.xyz is not None and mu is not None
+    if not (names := names or (case.walls if case else ())):
+        raise ValueError(f"Say which wall, as boundary=: one of {', '.join(mesh.boundaries)}.")
+    if not 1 < mesh.dimension == len(mesh.axes):
+        raise ValueError("Loads need a mesh that fills a plane or a volume.")
+    patches = list({patch.name: patch for patch in map(mesh.boundary, names)}.values())
+    width = max(patch.facets.shape[1] for patch in patches)
+    facets = jnp.concatenate(
+        [jnp.pad(x.facets, [(0, 0), (0, width - x.facets.shape[1])], "edge") for x in patches]
+    )
+    index = facets
+    if not mesh.at_nodes:
+        index = jnp.broadcast_to(jnp.concatenate([x.cells for x in patches])[:, None], facets.shape)
+    fields = {
+        name.casefold(): x for name, x in zip(solver.fields, solution.state[:, index], strict=True)
+    }
+    stream = None if case is None or case.stream is None else case.at(case.stream, mu)
+    normals = facet_normals(mesh.xyz[:, mesh.axes], facets)
+    areas = jnp.zeros((len(facets), 3), normals.dtype).at[:, np.array(mesh.axes)].set(normals)
+    corners = (jnp.diff(facets, axis=1, prepend=-1) != 0).astype(normals.dtype)
+    shares = corners / corners.sum(axis=1, keepdims=True)
+    stresses = _pressure(fields, case, mu), _shear(fields, stream)
+    return Wetted(mesh.xyz[facets], shares, areas, *stresses, mesh.axes), stream
