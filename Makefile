@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick slow lint docs notebooks package
+.PHONY: demo test quick slow lint docs notebooks package solvers live
 
 demo: $(VENV)/.base
 	$(BIN)/jaxrom demo
@@ -15,6 +15,12 @@ quick: $(VENV)/.test
 
 slow: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+
+solvers: $(VENV)/.solvers
+	bash .ci/solvers
+
+live: solvers
+	PATH="$$PATH:$(abspath .solvers/bin)" $(BIN)/pytest -q -n auto --maxprocesses 4 -m live
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -38,6 +44,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.dev: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.dev $(VENV)/.solvers: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -q -e '.[$*]'
 	touch $@

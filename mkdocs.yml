@@ -10,6 +10,8 @@ nav:
   - shapes.md
   - own-solver.md
   - snapshots.md
+  - solvers.md
+  - meshes.md
   - gradients.md
   - uncertainty.md
   - devices.md

@@ -1,3 +1,4 @@
+import json
 import os
 from importlib.metadata import version
 
@@ -14,6 +15,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import jaxrom
+from jaxrom.cli.main import main
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile(
@@ -57,3 +59,16 @@ def tube_dictionary(tube):
 @pytest.fixture(scope="session")
 def trained():
     return jaxrom.train(jaxrom.problems.shock_tube(200), [0, 0.2, 0.4, 0.5, 0.8, 1])
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Runs a command, checks its exit code, and gives its result."""
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+
+    def call(line, code=0):
+        capsys.readouterr()
+        assert main([*line.split(), "--json"]) == code, capsys.readouterr()
+        return json.loads(capsys.readouterr().out)
+
+    return call

@@ -1,9 +1,7 @@
-import json
 import os
 import sys
 
 import h5py
-import jax
 import meshio
 import netCDF4
 import numpy as np
@@ -15,7 +13,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrom
-from jaxrom.cli.main import main
 from jaxrom.files.results import WRITERS, write_solution
 from jaxrom.geometry.grid import edges_around
 from tests import solver_output as output
@@ -31,18 +28,6 @@ GIVEN = {"speed": SPEEDS}
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def run(capsys, monkeypatch):
-    monkeypatch.setattr(jax.config, "update", lambda *_: None)
-
-    def call(line, code=0):
-        capsys.readouterr()
-        assert main([*line.split(), "--json"]) == code, capsys.readouterr()
-        return json.loads(capsys.readouterr().out)
-
-    return call
 
 
 @pytest.fixture(scope="module")
@@ -356,7 +341,7 @@ def test_mistakes_are_explained(monkeypatch):
         with pytest.raises(kind, match=message):
             call()
     assert read("b*.csv", grid=jaxrom.Mesh(X)).values.shape == (1, 2, 1, len(X))
-    monkeypatch.setitem(sys.modules, "meshio", None)
+    monkeypatch.setitem(sys.modules, "vtkmodules.vtkIOXML", None)
     with pytest.raises(ImportError, match=r"jaxrom\[vtk\]"):
         read("c*.vtu")
     with pytest.warns(UserWarning, match="no coordinates"):

@@ -182,11 +182,12 @@ def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
         runs.append(_on_mesh(run, given) if isinstance(given, Mesh) else run)
     require_alike(runs)
     require_same_units(runs)
-    if request.steady is None and not any(run.case for run in runs):
+    if request.steady is None:
         require_no_iterations(runs)
     runs = last_states(runs) if request.steady else runs
     runs = [r._replace(fields={name: r.fields[name] for name in runs[0].fields}) for r in runs]
     states: Any
+    grid: Any
     if on_own_meshes(runs):
         require_values(runs)
         times, grid = common_times(runs), [run.mesh for run in runs]
@@ -221,8 +222,8 @@ def read_snapshots(
     """Read another solver's runs. Print the result to see which run got which parameters.
 
     Args:
-        source: a folder, a pattern or a list, with a file or a folder per run, as SU2, OpenFOAM and
-            ANUGA leave them; or all runs in one file, a pandas DataFrame or an xarray Dataset.
+        source: a folder, a pattern or a list, with a file or a folder per run, as SU2, OpenFOAM
+            and ANUGA leave them; or all runs in one file, a pandas DataFrame or an xarray Dataset.
         parameters: a table with a row per run, as a CSV file or a DataFrame; or their values by
             name; or just their names, to find them in the files or in the files' names. By default
             they are whatever differs between the runs' settings.
@@ -233,7 +234,7 @@ def read_snapshots(
             array. `()` reads all, under their own names.
         grid: a `Grid` or a `Mesh`; the cells' centres; or the names of the coordinates. By
             default they are looked for in the files.
-        steady: whether only the last state of each run counts. By default the solver's settings say.
+        steady: whether only the last state of each run counts. By default, as its settings say.
         path: another name for `source`.
     """
     source, design = path if source is None else source, design_from(parameters)

@@ -73,8 +73,9 @@ def _boundary(name: str, facets: Rows, faces: Faces) -> Boundary:
     near = Faces(*(x[touched] for x in faces))
     found = rows_in(facets, near.corners) if touched.any() else np.full(len(facets), -1)
     if found.min() < 0:
+        stray = shortened(facets[found < 0][:1])[0].tolist()
         raise ValueError(
-            f"The boundary {name!r} lists the nodes {shortened(facets[found < 0][:1])[0].tolist()}, "
+            f"The boundary {name!r} lists the nodes {stray}, "
             "which are no face of a cell. Give each facet as node numbers, counted from 0."
         )
     parts = shortened(near.corners[found]), near.owner[found]

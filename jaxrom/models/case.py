@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.arrays import dot
@@ -51,7 +52,7 @@ class Case(eqx.Module):
     stream: FreeStream | None = None
     restart: tuple[str, ...] = eqx.field(static=True, default=())
     templates: tuple[Template, ...] = ()
-    bed: Float[Array, " n"] | None = None
+    bed: Float[Array | np.ndarray, " n"] | None = None
 
     def at(self, rows: PyTree, mu: Float[Array, " d"]) -> PyTree:
         """Some of the settings at a parameter point. What all runs share stays exact."""

@@ -156,19 +156,26 @@ def error(
     return figure
 
 
-def surface_pressure(solver: AbstractSolver, solutions: Solution | Mapping) -> Figure:
+def surface_pressure(
+    solver: AbstractSolver, solutions: Solution | Mapping, *, boundary: str | None = None
+) -> Figure:
     """The walls' pressure along x, for a solution or for `{label: solution}`.
 
-    With a `FarField` it is the pressure coefficient, with suction upwards.
+    With a free stream it is the pressure coefficient, with suction upwards.
     """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
     figure, ((panel,),) = panels(1, 1, width=6, height=4.2)
     for number, (label, solution) in enumerate(named.items()):
-        found = surface(solver, solution)
+        found = surface(solver, solution, boundary=boundary)
         relative = found.pressure_coefficient is not None
         style = {"color": "0.75", "lw": 4} if number == 0 and len(named) > 1 else {"marker": "."}
         values = found.pressure_coefficient if relative else found.pressure
-        panel.plot(found.x, values, label=label, **style)
+        x = np.asarray(found.x)
+        if isinstance(solver.grid, Mesh):  # Its facets come in no order, so they are not joined.
+            style = {"ls": "", "marker": "."} | (
+                {"color": "0.75", "ms": 12} if "lw" in style else {}
+            )
+        panel.plot(x, values, label=label, **style)
         panel.set(xlabel="x", ylabel="pressure coefficient" if relative else "pressure")
         panel.yaxis.set_inverted(relative)
     if len(named) > 1:

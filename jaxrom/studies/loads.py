@@ -23,7 +23,7 @@ class Surface(eqx.Module):
         lift: the coefficient of the force of that excess and of the friction, across the stream.
         drag: the same along it.
         moment: the coefficient of their pitching moment: about z in 2D, so positive nose down,
-            and in 3D about the axis lift x drag, so positive nose up. These are SU2's signs.
+            and in 3D about the axis nearest to lift x drag, so positive nose up, as in SU2.
         friction_drag: the part of the drag that is friction; None if the runs have none.
         z: the faces' centres, in 3D.
     """
@@ -79,7 +79,8 @@ def loads(wall: Wetted, stream: FreeStream | None) -> Surface:
         return Surface(*plain, z=z[0] if z else None)
     dynamic, drag, lift = stream.root_dynamic**2, _unit(stream.drag), _unit(stream.lift)
     scaled = forces(stream.pressure) / (dynamic * stream.area)
-    total, pitch = scaled.sum(axis=(0, 1)), _unit(jnp.cross(lift, drag)) * (1 if z else -1)
+    total, span = scaled.sum(axis=(0, 1)), jnp.cross(lift, drag) * (1 if z else -1)
+    pitch = jnp.where(jnp.arange(3) == jnp.argmax(jnp.abs(span)), jnp.sign(span), 0)
     torque = jnp.cross(wall.places - stream.origin, scaled).sum(axis=(0, 1))
     return Surface(
         *plain,

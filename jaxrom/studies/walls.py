@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrom.core.arrays import safe_sqrt
 from jaxrom.geometry.faces import facet_normals
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case, FreeStream
@@ -42,6 +43,17 @@ def _shear(fields: Fields, stream: FreeStream | None) -> Array | None:
     return None if on_the_fluid is None else -on_the_fluid
 
 
+def _straightness(facets: Array, parts: Array, nodes: int) -> Array:
+    """A node's friction acts on its dual face, which at a bend is smaller than its parts."""
+    sizes = safe_sqrt(jnp.sum(parts**2, axis=-1, keepdims=True))
+    totals = (
+        jnp.zeros((nodes, 4), parts.dtype)
+        .at[facets]
+        .add(jnp.concatenate([parts, sizes], -1))[facets]
+    )
+    return safe_sqrt(jnp.sum(totals[..., :3] ** 2, axis=-1, keepdims=True)) / totals[..., 3:]
+
+
 def reported_walls(solver: AbstractSolver) -> tuple[str, ...]:
     """The boundaries whose loads the runs' solver reports, if this ROM can give those."""
     if (case := case_behind(solver)) is None or not isinstance(solver.grid, Mesh):
@@ -56,8 +68,10 @@ def on_a_mesh(
     solver: AbstractSolver, solution: Solution, names: Sequence[str] | None
 ) -> tuple[Wetted, FreeStream | None]:
     """Nodal values count at each facet's corners; a cell's value holds over its facet."""
-    mesh, case, mu = solver.grid_at(solution.mu), case_behind(solver), solution.mu
-    assert isinstance(mesh, Mesh) and mesh.xyz is not None and mu is not None
+    mu = solution.mu
+    assert mu is not None
+    mesh, case = solver.grid_at(mu), case_behind(solver)
+    assert isinstance(mesh, Mesh) and mesh.xyz is not None
     if not (names := names or (case.walls if case else ())):
         raise ValueError(f"Say which wall, as boundary=: one of {', '.join(mesh.boundaries)}.")
     if not 1 < mesh.dimension == len(mesh.axes):
@@ -78,5 +92,7 @@ def on_a_mesh(
     areas = jnp.zeros((len(facets), 3), normals.dtype).at[:, np.array(mesh.axes)].set(normals)
     corners = (jnp.diff(facets, axis=1, prepend=-1) != 0).astype(normals.dtype)
     shares = corners / corners.sum(axis=1, keepdims=True)
-    stresses = _pressure(fields, case, mu), _shear(fields, stream)
-    return Wetted(mesh.xyz[facets], shares, areas, *stresses, mesh.axes), stream
+    if (shear := _shear(fields, stream)) is not None and mesh.at_nodes:
+        shear *= _straightness(facets, shares[..., None] * areas[:, None], len(mesh.xyz))
+    pressure = _pressure(fields, case, mu)
+    return Wetted(mesh.xyz[facets], shares, areas, pressure, shear, mesh.axes), stream

@@ -92,7 +92,7 @@ def _field(layout: Layout, time: str, name: str) -> _Field | None:
     conditions = _conditions(trees, layout)
     for key, patch in layout.patches.items() if name == _ON_WALLS else ():
         if patch.kind == "wall" and (entry := branch(conditions, key).get("value")):
-            values[patch.cells] = entry[0]  # type: ignore[index]
+            values[patch.cells] = np.asarray(entry)[0]
     return _Field(values, conditions, " ".join(map(str, trees[0].get("dimensions", []))))
 
 

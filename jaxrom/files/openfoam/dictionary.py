@@ -63,7 +63,7 @@ class FoamFile:
 
     def __init__(self, path: Path) -> None:
         self.path, self.data, self.place = path, contents(path), 0
-        self.binary, self.header = False, {}
+        self.binary, self.header = False, Tree()
         if self.peek() == "FoamFile":
             self.token()
             self.expect("{")
@@ -127,6 +127,7 @@ class FoamFile:
         require_memory(8.0 * count * width, f"A list in {self.path}", "Check that file")
         if not count and self.peek() != "(":
             return np.zeros((0, width), int if whole else float)
+        found: np.ndarray
         if (opening := self.token()) == "{":  # One value for all.
             found = np.tile(
                 self.numbers_to(self.data.find(b"}", self.place), int if whole else float), count

@@ -75,7 +75,8 @@ def _faces(path: Path) -> Rows:
     if word(file.header, "class") == "faceCompactList":
         counts, entries = np.diff(file.array("label")[:, 0]), file.array("label")[:, 0]
     else:
-        count, _ = file.count(), file.expect("(")
+        count = file.count()
+        file.expect("(")
         end = file.rows_end()
         counts = np.array(re.findall(rb"(\d+)\s*\(", file.data[file.place : end]), int)
         numbers = file.numbers_to(end, int)

@@ -97,8 +97,8 @@ def walls_and_stream(
         and speed.any()
     }
 
-    def given(key: str, default: object) -> np.ndarray:
-        return np.squeeze(default if (found := numbers_in(stated.get(key))) is None else found)  # type: ignore[arg-type]
+    def given(key: str, default: np.ndarray | float) -> np.ndarray:
+        return np.squeeze(default if (found := numbers_in(stated.get(key))) is None else found)
 
     if "p" not in fields or not (stated or len({tuple(x) for x in inflows.values()}) == 1):
         return walls, None

@@ -19,8 +19,9 @@ _KINDS = {width: kind for kind, width in reversed(WIDTHS.items())}
 
 def _text(token: Token | list[Token], numbers: list[np.ndarray], indent: str) -> str:
     if isinstance(token, dict):
+        inner = indent + "    "
         lines = (
-            f"{indent}    {key} {_text(own, numbers, indent + '    ')}{';' * isinstance(own, list)}\n"
+            f"{inner}{key} {_text(own, numbers, inner)}{';' * isinstance(own, list)}\n"
             for key, own in token.items()
         )
         return f"\n{indent}{{\n{''.join(lines)}{indent}}}"
@@ -40,8 +41,8 @@ def template_of(name: str, kind: str, width: int, dimensions: str, patches: Tree
     numbers = [np.zeros(0)]
     text = (
         f"FoamFile\n{{\n    version 2.0;\n    format ascii;\n    class {kind};\n"
-        f"    object {name};\n}}\n\ndimensions {dimensions};\n\ninternalField \0cellsx{width}\0;\n\n"
-        f"boundaryField{_text(patches, numbers, '')}\n"
+        f"    object {name};\n}}\n\ndimensions {dimensions};\n\n"
+        f"internalField \0cellsx{width}\0;\n\nboundaryField{_text(patches, numbers, '')}\n"
     )
     return Template(name, text, np.concatenate(numbers))  # type: ignore[arg-type]
 

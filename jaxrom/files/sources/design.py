@@ -148,8 +148,8 @@ def _evident(runs: list[Run]) -> list[str]:
         if found := [name for name in shared if len({_stated(run, name) for run in runs}) > 1]:
             return found
     raise ValueError(
-        f"Neither the names of the runs ({runs[0].name}, ...) nor their settings or attributes give "
-        "parameters that vary. Give a table with a row per run, as parameters= or --parameters."
+        f"Neither the names of the runs ({runs[0].name}, ...) nor their settings or attributes "
+        "give parameters that vary. Give a table with a row per run: parameters= or --parameters."
     )
 
 
@@ -162,9 +162,9 @@ def _require_one_kind(design: Design, rows: Sequence[int], naming: str | None) -
             continue
         if min(groups.values()) > 1 and all(groups):
             raise ValueError(
-                f"The table's column {heading!r} sorts the runs into kinds ({', '.join(groups):.100}"
-                "), which cannot be blended. Train a ROM on the runs of each kind, or delete the "
-                "column if it does not change the flow."
+                f"The table's column {heading!r} sorts the runs into kinds "
+                f"({', '.join(groups):.100}), which cannot be blended. Train a ROM on the runs of "
+                "each kind, or delete the column if it does not change the flow."
             )
         notes.append(f"The table's column {heading!r} holds text, and is no parameter.")
     return notes

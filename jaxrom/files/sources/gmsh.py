@@ -45,6 +45,8 @@ class _Section:
         elif len(found := self.numbers[self.place : self.place + count]) < count:
             raise ValueError("a section is cut short")
         self.place += found.nbytes if self.binary else count
+        if self.numbers is not None and not np.all(np.abs(found) < 2**53):
+            raise ValueError("it holds a number that is not finite")
         return found if kind not in (_INT, _SIZE) else found.astype(np.int64)
 
     def one(self, kind: str) -> int:

@@ -45,7 +45,7 @@ def same_points(
 def _doubles_back(x: np.ndarray) -> bool:
     """Whether a coordinate turns round once or twice. Points in no order turn far more often."""
     steps = np.sign(np.diff(x))
-    return 0 < np.count_nonzero(np.diff(steps[steps != 0])) <= 2 < len(x) // 4
+    return 0 < int(np.count_nonzero(np.diff(steps[steps != 0]))) <= 2 < len(x) // 4
 
 
 def _onto_one_line(runs: Sequence[Run], places: list[np.ndarray]) -> list[Run]:
@@ -95,12 +95,12 @@ def _onto_one_line(runs: Sequence[Run], places: list[np.ndarray]) -> list[Run]:
 
 def on_own_meshes(runs: Sequence[Run]) -> bool:
     """Whether runs have cells in 2D or 3D, and differ in where those lie."""
-    if any(run.mesh is None or run.points is None or len(run.mesh.axes) < 2 for run in runs):
-        return False
-    first = runs[0].points
-    return all(run.mesh.dimension for run in runs) and any(
-        same_points(run.points, first, True) is None for run in runs
-    )  # type: ignore[arg-type, union-attr]
+    meshes = [
+        run.mesh for run in runs if run.mesh and run.mesh.dimension and len(run.mesh.axes) > 1
+    ]
+    places = (np.asarray(mesh.points, float) for mesh in meshes)
+    first = next(places, np.zeros(0))
+    return len(meshes) == len(runs) and any(same_points(x, first, True) is None for x in places)
 
 
 def require_values(runs: Sequence[Run]) -> None:

@@ -47,7 +47,7 @@ class Settings(dict[str, str]):
     def number(self, key: str, default: float) -> float:
         """A finite number, or the first of a list."""
         try:
-            if math.isfinite(value := float((self.words(key) or [default])[0])):
+            if math.isfinite(value := float(next(iter(self.words(key)), default))):
                 return value
         except ValueError:
             pass

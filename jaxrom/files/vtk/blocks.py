@@ -124,8 +124,8 @@ def blocks_of(data: Data, name: str = "") -> Iterator[Block]:
 def joined_blocks(blocks: list[Block]) -> Block:
     """Pieces of one mesh, with each node that they share once."""
     for block in blocks:
-        for own, first in zip(block[3:], blocks[0][3:], strict=True):
-            if odd := [k for k in {*own} ^ {*first} if (own | first)[k].dtype.kind == "f"]:
+        for own, usual in zip(block[3:], blocks[0][3:], strict=True):
+            if odd := [k for k in {*own} ^ {*usual} if (own | usual)[k].dtype.kind == "f"]:
                 raise ValueError(f"only some of its pieces hold {odd[0]}")
     first, number = welded(nodes := np.concatenate([block.nodes for block in blocks]))
     starts = np.cumsum([0, *(len(block.nodes) for block in blocks)])

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -63,13 +64,11 @@ def strictly(failure: str, remedy: str) -> Iterator[None]:
         windows.SetGlobalWarningDisplay(shown)
         logger.SetStderrVerbosity(verbosity)
     for message in re.split(r"\n\s*\n", window.GetOutput() or ""):
+        cause = re.sub(r"^.*\(0x\w+\): ", "", [*message.strip().splitlines(), ""][:2][-1])[:160]
         if re.search("error", message, re.IGNORECASE):
-            cause = re.sub(
-                r"^.*\(0x\w+\): ",
-                "",
-                message.strip().splitlines()[1:2][0] if "\n" in message.strip() else message,
-            )
-            raise ValueError(f"{failure} ({cause[:160]}). {remedy}")
+            raise ValueError(f"{failure} ({cause}). {remedy}")
+        if cause.startswith("Skipping"):
+            warnings.warn(f"VTK leaves out a part of the file. {cause}.", stacklevel=3)
 
 
 def instants_in(path: Path) -> Iterator[tuple[float | None, Data, int]]:

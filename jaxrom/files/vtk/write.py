@@ -146,8 +146,8 @@ def _write_blocks(path: Path, grid: Grid, fields: Fields) -> None:
         used, facets = np.unique(patch.facets, return_inverse=True)
         counts = lengths(facets := facets.reshape(patch.facets.shape))
         own = np.array([kinds.FLAT_BY_CORNERS.get(n, kinds.POLYGON) for n in counts.tolist()])
-        index = used if at_nodes else np.asarray(patch.cells)
-        values = {name: x[index] for name, x in arrays.items()}
+        rows = used if at_nodes else np.asarray(patch.cells)
+        values = {name: x[rows] for name, x in arrays.items()}
         blocks.append((patch.name, (nodes[used], Cells(own, facets), at_nodes), values))
     for index, (name, geometry, values) in enumerate(blocks):
         _write_unstructured(folder / f"{index}.vtu", geometry, values, {})

@@ -1,0 +1,92 @@
+"""The real programs write what we read, and start from what we write."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+import jaxrom
+from benchmarks.solvers import flood, openfoam, samples, su2
+from tests.helpers import assert_near
+from tests.test_solver_runs import DATA, assert_su2_loads, loads_of, one
+
+pytestmark = [pytest.mark.live, pytest.mark.filterwarnings("default")]
+
+
+@pytest.fixture(autouse=True)
+def in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("ending", ["dat", "csv"])
+def test_su2_starts_from_a_prediction(ending, run, tmp_path):
+    settings, mesh = su2.EULER | samples.STREAM, su2.bump(24, 8)
+    for mach in samples.MACHS:
+        su2.run(tmp_path / "runs" / f"m{mach}", mesh, settings | {"MACH_NUMBER": mach})
+    run("train runs -o rom.jaxrom")
+    (tmp_path / "again").mkdir()
+    found = run(f"predict rom.jaxrom --mu 0.55 -o again/solution.{ending}")
+    settings |= {"MACH_NUMBER": 0.55, "ITER": 1, "RESTART_SOL": "YES"}
+    settings |= {"SOLUTION_FILENAME": "solution"}
+    su2.run(
+        tmp_path / "again",
+        mesh,
+        settings | {"READ_BINARY_RESTART": "YES" if ending == "dat" else "NO"},
+    )
+    first, converged = su2.history(tmp_path / "again"), su2.history(tmp_path / "runs/m0.55")
+    assert first["rms[Rho]"][0] < -8
+    for ours, theirs in (("lift", "CL"), ("drag", "CD")):
+        assert_near([found[ours], first[theirs][0]], [converged[theirs][-1]] * 2, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"REF_DIMENSIONALIZATION": "FREESTREAM_VEL_EQ_ONE"},
+        {"REF_DIMENSIONALIZATION": "FREESTREAM_VEL_EQ_MACH"},
+        {"FLUID_MODEL": "IDEAL_GAS", "GAMMA_VALUE": 1.3, "FREESTREAM_PRESSURE": 5e4},
+    ],
+)
+def test_the_free_stream_is_worked_out_from_su2s_settings(more, tmp_path):
+    su2.run(
+        tmp_path / "a", su2.bump(), su2.EULER | samples.STREAM | more | {"OUTPUT_FILES": "RESTART"}
+    )
+    assert_su2_loads(loads_of("a"), tmp_path / "a")
+
+
+def test_openfoam_goes_on_from_a_prediction(run, tmp_path):
+    for speed in (2.0, 2.4, 2.8, 2.5):
+        openfoam.gas(
+            tmp_path / ("held" if speed == 2.5 else "runs") / f"at{speed}", speed, form="binary"
+        )
+    run("train runs -o rom.jaxrom")
+    assert run("validate rom.jaxrom held")["rom"]["worst_error"] < 0.002
+    shutil.copytree("runs/at2.0", "case")
+    run("predict rom.jaxrom --mu 2.5 -o case/0.2")
+    for case in (tmp_path / "case", tmp_path / "held/at2.5"):
+        openfoam.control(case, 0.6, 0.4)
+        openfoam.foam(case, "rhoCentralFoam")
+    ours, theirs = one("case"), one("held/at2.5")
+    assert ours.times[-1] == 0.6
+    assert_near(ours.values[-1], theirs.values[-1], 0.005)
+
+
+def test_anuga_reads_a_prediction(run, tmp_path):
+    from anuga.utilities import plot_utils
+
+    water = [flood.dam_break(tmp_path / "runs" / f"{i}", x) for i, x in enumerate(samples.LEVELS)]
+    run("train runs -o rom.jaxrom")
+    path = run("predict rom.jaxrom --mu 0.8 -o flood")["file"]
+    ours, theirs = (plot_utils.get_centroids(x) for x in (path, "runs/1/flood.sww"))
+    assert_near(ours.height[-1], theirs.height[-1], 1e-5)
+    assert_near(ours.x + ours.xllcorner, theirs.x + theirs.xllcorner, 1e-9)
+    assert ours.height[-1].mean() * 24 == pytest.approx(water[1], 1e-5)
+
+
+def test_the_stored_samples_are_what_the_programs_write(tmp_path):
+    for name, make in samples.MAKERS.items():
+        make(tmp_path / name)
+    for name in ("su2/euler", "openfoam/gas", "openfoam/steady", "anuga"):
+        assert_near(*(jaxrom.read_snapshots(x / name).values for x in (tmp_path, DATA)), 1e-4)
+    for path in tmp_path.glob("gmsh/plate*"):
+        assert float(np.sum(jaxrom.read_mesh(path).volumes)) == pytest.approx(2)
