@@ -1,5 +1,6 @@
 """Write a mesh and settings for SU2, run it, and read its history."""
 
+import itertools
 import os
 import subprocess
 
@@ -77,6 +78,6 @@ def bump(columns=12, rows=5, layers=0, height=0.08):
     span = np.linspace(0, 1, layers + 1)
     nodes = np.concatenate([np.c_[x.ravel(), s + 0 * x.ravel(), y.ravel()] for s in span])
     n = np.arange(len(nodes)).reshape(-1, *x.shape)
-    cells = np.concatenate([np.c_[_quads(b), _quads(a)] for a, b in zip(n, n[1:], strict=False)])
+    cells = np.concatenate([np.c_[_quads(b), _quads(a)] for a, b in itertools.pairwise(n)])
     far = [_quads(side) for side in (n[0], n[-1], n[:, 0], n[:, -1], n[..., -1])]
     return nodes, cells, {"wall": _quads(n[..., 0]), "far": np.concatenate(far)}

@@ -111,7 +111,8 @@ class FoamFile:
     def numbers_to(self, end: int, kind: type) -> np.ndarray:
         """The numbers in the text up to a place, whatever brackets stand among them."""
         try:
-            found = np.array(self.data[self.place : end].translate(_BRACKETS).split(), kind)
+            words = self.data[self.place : end].translate(_BRACKETS).split()
+            found: np.ndarray = np.array(words, kind)
         except (ValueError, OverflowError):
             raise self.damaged("a list holds something that is no number") from None
         self.place = max(end, self.place)

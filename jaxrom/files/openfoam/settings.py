@@ -121,6 +121,6 @@ def walls_and_stream(
     if mesh.layer is not None and "Aref" in stated:  # Loads on a flat mesh are per unit of span.
         thickness = float(np.ptp(np.asarray(mesh.layer.xyz) @ normal))
     lift = given("liftDir", across if across.any() else np.eye(3)[2])
-    root = given("magUInf", np.linalg.norm(velocity)) * (density / 2) ** 0.5
+    root = given("magUInf", float(np.linalg.norm(velocity))) * (density / 2) ** 0.5
     parts = given("pRef", ambient), root, drag, lift, given("CofR", np.zeros(3))
     return walls, FreeStream(*parts, given("Aref", 1.0) / thickness, given("lRef", 1.0))  # type: ignore[arg-type]
