@@ -5,6 +5,7 @@ import shutil
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
+import equinox as eqx
 import h5py
 import netCDF4
 import numpy as np
@@ -321,3 +322,16 @@ def test_a_damaged_file_is_read_or_refused_by_name(name, monkeypatch):
             assert np.isfinite(found).all()
 
     check()
+
+
+def test_a_field_that_a_full_disk_left_empty_is_refused():
+    shutil.copytree(DATA / "openfoam/gas/run0", "case")
+    Path("case/0.2/U").write_bytes(b"")
+    with pytest.raises(ValueError, match="U has no header"):
+        one("case")
+
+
+def test_spaces_at_the_ends_of_a_gmsh_files_lines_change_nothing():
+    source = DATA / "gmsh/plate-4.1-0.msh"
+    Path("spaced.msh").write_bytes(source.read_bytes().replace(b"\n", b"  \n"))
+    assert eqx.tree_equal(jaxrom.read_mesh("spaced.msh"), jaxrom.read_mesh(source))

@@ -1,5 +1,6 @@
 """One run of OpenFOAM, from its case."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -118,6 +119,9 @@ def read_case(name: str, case: Path, request: Request) -> Run:
     every = time_folders(folders[0])
     steady = is_steady(case) if request.steady is None else request.steady
     held = {time: _classes(folders[0] / time) for time in (every[-1:] if steady else every)}
+    for time, key in itertools.product(held, set().union(*held.values())):
+        if key not in held[time] and (path := folders[0] / time / key).is_file():
+            raise ValueError(f"{path} has no header, unlike at other times. Write it again.")
     held = {time: own for time, own in held.items() if own}
     names, times = _chosen(held, request.asked) if held else ([], [])
     if not names or not times:

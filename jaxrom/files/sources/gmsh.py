@@ -27,7 +27,7 @@ class _Section:
     """The numbers of one section, in either encoding."""
 
     def __init__(self, data: bytes, name: str, binary: bool, counted: bool = False) -> None:
-        start = re.compile(rb"\$%s\r?\n" % name.encode()).search(data)
+        start = re.compile(rb"\$%s[ \t\r]*\n" % name.encode()).search(data)
         if start is None or (end := data.rfind(b"$End" + name.encode())) < 0:
             raise ValueError(f"it has no whole section ${name}")
         self.body, self.binary, self.place = data[start.end() : end], binary, 0
