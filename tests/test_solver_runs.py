@@ -297,3 +297,12 @@ def test_runs_on_different_meshes_are_kept():
     runs = read("runs", {"layers": [1, 2]}, fields="rho")
     assert [mesh.dimension for mesh in runs.grid] == [2, 3]
     assert_near(runs.values[1], one("runs/b", fields="rho").values[:, 0], 0)
+
+
+def test_validate_takes_the_table_beside_the_folder(run):
+    shutil.copytree(DATA / "su2/euler", "held")
+    Path("held.csv").write_text("run,speed\nrun2,3\nrun0,1\nrun1,2\n")
+    jaxrom.interpolate(jaxrom.read_snapshots("held", "held.csv")).save("rom")
+    found = run("validate rom held/")
+    assert found["runs"]["run2"] == "speed = 3"
+    assert found["rom"]["worst_error"] < 1e-10

@@ -77,8 +77,11 @@ def snapshots_from(
     if options.parameters and len(parameters) == 1:
         (only,) = parameters
         parameters = Path(only) if Path(only).is_file() or "." in only else only.split(",")
-    elif not options.parameters and (table := Path(sources[0]) / "parameters.csv").is_file():
-        parameters = table
+    elif not options.parameters:
+        folder = Path(sources[0]).absolute()
+        # A table beside the folder is taken only for a ROM, whose parameters it has to name.
+        tables = [folder / "parameters.csv", *[Path(f"{folder}.csv")] * (names is not None)]
+        parameters = next(filter(Path.is_file, tables), parameters)
     times = options.instants
     if times is not None:
         times = times[0] if len(times) == 1 and not is_number(times[0]) else times
