@@ -26,6 +26,7 @@ from jaxrom.models.limiters import (
     VanAlbada,
     VanLeer,
 )
+from jaxrom.models.loads import Surface
 from jaxrom.models.parameters import Log, Parameters
 from jaxrom.models.reconstructions import AbstractReconstruction, Muscl, PiecewiseConstant, Weno5
 from jaxrom.models.shallow_water import ShallowWater
@@ -46,7 +47,6 @@ from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.studies.calibration import Calibration, calibrate
 from jaxrom.studies.extension import extend
-from jaxrom.studies.loads import Surface
 from jaxrom.studies.statistics import Statistics, statistics
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import Sweep, sensitivities, sweep

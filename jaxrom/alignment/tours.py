@@ -12,6 +12,8 @@ Order = Int[np.ndarray, " n"]
 _NEIGHBOURS = 6
 _THIN = 0.25  # Neighbours that spread less than this across, for their length, are in a row.
 _LONGEST = 20  # In diameters. Rows of a stretched mesh are thin too, but add up to far more.
+# A ball round an eighth of a curve holds one strand of it, or two on a thin body. Rows give many.
+_BALLS, _STRANDS = 16, 3.5
 _GAP = 5.0  # A step this many times longer than both beside it joins two ends.
 _SHARP = 2 * np.pi / 3  # Flow does not follow a wall round a corner that turns by more.
 _ROUND_OFF = 1e-9
@@ -33,8 +35,12 @@ def on_a_curve(points: Points) -> bool:
         return False
     gaps, near = KDTree(points).query(points, min(_NEIGHBOURS, len(points)))
     graph = sparse.csr_array((gaps.ravel(), near.ravel(), near.shape[1] * np.arange(len(near) + 1)))
-    length = sparse.csgraph.minimum_spanning_tree(graph).sum()
-    return bool(length < _LONGEST * np.linalg.norm(np.ptp(points, axis=0)))
+    tree = sparse.csgraph.minimum_spanning_tree(graph)
+    some = points[:: max(len(points) // _BALLS, 1)]
+    radii, inside = KDTree(points).query(some, max(len(points) // 8, 2))
+    strands = tree.sum(axis=1)[inside].sum(axis=1) / (2 * radii[:, -1])
+    short = tree.sum() < _LONGEST * np.linalg.norm(np.ptp(points, axis=0))
+    return bool(short and np.median(strands) < _STRANDS)
 
 
 def _greedy_path(points: Points) -> Order:

@@ -25,10 +25,10 @@ from jaxrom.files.schema import decode
 from jaxrom.files.tables import unique_names, write_columns
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import Tabulated
+from jaxrom.models.walls import reported_walls
 from jaxrom.rom.report import Report
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import sweep as run_sweep
-from jaxrom.studies.walls import reported_walls
 from jaxrom.training.train import train as run_training
 
 
@@ -37,6 +37,7 @@ def _report(report: Report | None) -> dict[str, object]:
         return {}
     return {
         "choice": report.choice,
+        "errors": {row.name: row.described() for row in report.scores},
         "expected_error": report.expected_error,
         "worst_error": report.worst_error,
         "worst_point": report.worst_point,
@@ -84,14 +85,17 @@ def _statistics(solver: AbstractSolver, solution: Solution) -> dict[str, object]
     }
 
 
-def _loads(solver: AbstractSolver, solution: Solution, options: Namespace) -> dict[str, object]:
+def _loads(
+    solver: AbstractSolver, solution: Solution, options: Namespace, errors: bool = False
+) -> dict[str, object]:
     """On the boundaries that were named, or else on those that the runs' solver reports."""
     if not (names := options.boundary or reported_walls(solver)):
         return {}
     found = surface(solver, solution, boundary=names)
     if found.lift is None:
         return {f"force_{axis}": x for axis, x in zip("xyz", found.force, strict=False)}
-    loads = {key: getattr(found, key) for key in ("lift", "drag", "moment", "friction_drag")}
+    keys = "lift", "drag", "moment", "friction_drag", "lift_error", "drag_error", "moment_error"
+    loads = {key: getattr(found, key) for key in keys[: None if errors else 4]}
     return {key: value for key, value in loads.items() if value is not None}
 
 
@@ -113,7 +117,7 @@ def predict(options: Namespace) -> dict[str, object]:
     result = {"ok": solution.ok, "status": solution.message}
     if solution.status > Status.OUT_OF_RANGE:
         return result
-    loads = _loads(solver, solution, options)
+    loads = _loads(solver, solution, options, errors=True)
     if options.output and options.output.lower().endswith(".png"):
         shown: Any = solution
         if solution.times is not None and solution.states is not None:

@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -10,13 +10,19 @@ from matplotlib.figure import Figure
 from jaxrom import plots
 from jaxrom.cli.comparison import baseline, compare, errors, scored
 from jaxrom.cli.inputs import check_output, points_from, snapshots_from, solver_from
+from jaxrom.core.modules import replace
 from jaxrom.files.sources.merging import same_points
 from jaxrom.files.sources.run import product_points
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
 from jaxrom.geometry.mesh import Mesh
+from jaxrom.geometry.triangulation import can_triangulate
+from jaxrom.models.solver import Solution
 from jaxrom.models.tabulated import Tabulated
+from jaxrom.rom.other_meshes import moved_to
+from jaxrom.rom.report import Score
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.sweep import sweep
+from jaxrom.training.scores import scores
 from jaxrom.training.snapshots import Snapshots
 
 Table = dict[str, Any]
@@ -44,13 +50,29 @@ def _points_of(grid: Grid) -> np.ndarray:
     return product_points(centres)
 
 
+def _fields(rom: Rom, held: Snapshots) -> list[int]:
+    """Where the ROM's fields are among the runs'."""
+    if set(rom.fields) <= set(held.fields):
+        return [held.fields.index(name) for name in rom.fields]
+    if len(held.fields) != 1 or len(rom.fields) != 1:
+        raise ValueError(f"The ROM has the fields {rom.fields}, and the runs {held.fields}.")
+    return [0]
+
+
+def _own_meshes(rom: Rom, held: Snapshots) -> list[Mesh] | None:
+    """The held-out runs' meshes, if the ROM has to answer on those."""
+    if isinstance(held.grid, list):
+        return held.grid
+    if not (can_triangulate(held.grid) and can_triangulate(rom.grid)):
+        return None
+    shaped = isinstance(rom.model, Tabulated) and rom.model.shapes is not None
+    other = same_points(_points_of(held.grid), _points_of(cast(Mesh, rom.grid))) is None
+    return [held.grid] * len(held.points) if shaped or other else None
+
+
 def _truths(rom: Rom, held: Snapshots) -> np.ndarray:
     """The held-out runs' last states, on the ROM's own cells."""
-    truths = held.values[-1].reshape(*held.values.shape[1:3], -1)
-    if set(rom.fields) <= set(held.fields):
-        truths = truths[:, [held.fields.index(name) for name in rom.fields]]
-    elif len(held.fields) != 1 or len(rom.fields) != 1:
-        raise ValueError(f"The ROM has the fields {rom.fields}, and the runs {held.fields}.")
+    truths = held.values[-1].reshape(*held.values.shape[1:3], -1)[:, _fields(rom, held)]
     order: Any = slice(None) if held.values.shape[3:] == rom.shape else None
     if rom.grid is not None and held.grid is not None:
         here, there = _points_of(rom.grid), _points_of(held.grid)
@@ -69,19 +91,34 @@ def _against_files(rom: Rom, options: Namespace) -> tuple[Table, Figure]:
     if missing := set(rom.parameters.names) - set(held.names):
         raise ValueError(f"The held-out runs lack the parameters {', '.join(sorted(missing))}.")
     points = held.points[:, [held.names.index(name) for name in rom.parameters.names]]
-    truths, times = (
-        _truths(rom, held),
+    meshes, times = (
+        _own_meshes(rom, held),
         None if rom.steady or held.times is None else held.times[-1:],
     )
-    table: Table = {"runs": held.described()}
-    states, misses = {"held out": truths}, {}
-    for name, surrogate in {"rom": rom, "interpolation": baseline(rom)}.items():
-        result = sweep(surrogate, points, times=times)
-        states[name] = result.outputs.reshape(truths.shape)
-        misses[name] = errors(states[name], truths)
-        table[name] = scored(result, misses[name], points)
-    worst = np.argmax(misses["rom"])
-    return table, plots.fields(rom, {name: found[worst] for name, found in states.items()})
+    truths: Any = (
+        [run[-1, _fields(rom, held)] for run in held.runs()] if meshes else _truths(rom, held)
+    )
+    table: Table = {"runs": held.described(), "errors": {}}
+    surrogates = {"rom": rom, "interpolation": baseline(rom)}
+    results = {name: sweep(own, points, times=times) for name, own in surrogates.items()}
+    own = {name: x.outputs.reshape(-1, len(rom.fields), *rom.shape) for name, x in results.items()}
+    states: dict[str, Any] = dict(own)
+    if meshes:
+        pairs = zip(meshes, np.stack(list(own.values()), axis=1), strict=True)
+        moved = [moved_to(rom.model, Solution(both, both), mesh).state for mesh, both in pairs]
+        states = dict(zip(own, zip(*moved, strict=True), strict=True))
+    misses = {name: errors(found, truths) for name, found in states.items()}
+    table |= {name: scored(results[name], misses[name], points) for name in states}
+    mine, plain = (scores(rom.model, points, found, truths, meshes) for found in states.values())
+    table["errors"] = {x: Score(x, mine[x], plain[x]).described() for x in mine if x in plain}
+    worst = int(np.argmax(misses["rom"]))
+    shown = {name: found[worst] for name, found in ({"held out": truths} | states).items()}
+    model = (
+        replace(rom.model, grid=meshes[worst], shape=meshes[worst].shape, shapes=None)
+        if meshes and isinstance(rom.model, Tabulated)
+        else rom
+    )
+    return table, plots.fields(model, shown)
 
 
 def validate(options: Namespace) -> Table:
@@ -102,6 +139,7 @@ def validate(options: Namespace) -> Table:
         )
     if (report := rom.report) is not None and report.expected_error is not None:
         table["cross-validation"] = {
+            "errors": {row.name: row.described() for row in report.scores},
             "median_error": report.expected_error,
             "worst_error": report.worst_error,
             "worst_point": report.worst_point,

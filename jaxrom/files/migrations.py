@@ -115,8 +115,10 @@ def _mesh_from_2(record: Tree, arrays: Arrays) -> Tree:
 
 def _from_2(tree: Tree, arrays: Arrays) -> Tree:
     """Version 2 knew no boundaries, and nothing of the solver behind snapshots."""
+    if tree["report"] is not None:
+        tree["report"]["scores"] = []
     if (model := tree["model"]) is not None:
-        model["case"] = None
+        model["case"] = model["shapes"] = None
         if (grid := model["grid"]) is not None and grid["type"] == "mesh":
             grid |= _mesh_from_2(grid, arrays)
     return tree

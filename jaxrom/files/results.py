@@ -269,7 +269,7 @@ def output_path(path: str, solver: AbstractSolver, series: bool) -> str:
 
 def write_solution(path: FilePath, solver: AbstractSolver, solution: Solution) -> None:
     """Write one solution in the format that the file's ending names."""
-    grid = solver.grid if solution.mu is None else solver.grid_at(solution.mu)
+    grid = solution.grid or (solver.grid if solution.mu is None else solver.grid_at(solution.mu))
     states = np.asarray(solution.state[None] if solution.states is None else solution.states)
     times = None if solution.times is None else np.asarray(solution.times)
     output = _Output(solution, grid, states, times, solver.final_time, case_behind(solver))

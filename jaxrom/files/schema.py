@@ -15,12 +15,13 @@ from jaxrom.core.modules import from_fields
 from jaxrom.geometry.connectivity import Connectivity
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
 from jaxrom.geometry.mesh import Boundary, Mesh
+from jaxrom.geometry.tracking import Tracker
 from jaxrom.minimisers.least_squares import Galerkin, LeastSquares
 from jaxrom.minimisers.linear_program import L1LinearProgram
 from jaxrom.minimisers.reweighted import L1IRLS, Huber
 from jaxrom.models.case import Case, FreeStream, Template
 from jaxrom.models.parameters import Parameters
-from jaxrom.models.tabulated import Tabulated
+from jaxrom.models.tabulated import Shapes, Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
 from jaxrom.rom.defect import ConservationDefect, MemberTotals
 from jaxrom.rom.defect_table import DefectTable
@@ -28,7 +29,7 @@ from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, SlabLosses, Supp
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import SampledResidual, WholeResidual
 from jaxrom.rom.regressed_fit import RegressedFit
-from jaxrom.rom.report import GreedyStep, Report
+from jaxrom.rom.report import GreedyStep, Report, Score
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.rows import Rows
 from jaxrom.rom.windows import ResidualFit
@@ -36,6 +37,8 @@ from jaxrom.spaces.clocks import Clocks
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.field_frame import FieldFrame, Staged
 from jaxrom.spaces.field_maps import FieldMaps
+from jaxrom.spaces.flow_frame import FlowFrame, SlipWall
+from jaxrom.spaces.kriging import KrigingWeights
 from jaxrom.spaces.line_maps import LineMaps
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.mesh_frames import Rastered, Reordered
@@ -62,6 +65,7 @@ def _record(kind: type, same: str = "", **renamed: str) -> Record:
 
 _METHOD = "tolerance max_steps"
 _FIT = "constraint window fitted per_field"
+_WEIGHTS = "logarithmic lower size bend nodes directions components"
 _MAPS = "knots shape periodic"
 SCHEMA = {
     "rom": _record(
@@ -82,8 +86,15 @@ SCHEMA = {
     "staged": _record(Staged, "dictionary clocks times"),
     "reordered": _record(Reordered, "dictionary inner places order"),
     "rastered": _record(Rastered, "dictionary inner places nearest details"),
+    "flow_frame": _record(
+        FlowFrame,
+        "dictionary tracker modes coefficients aligned standing held bounds walls frames first",
+    ),
+    "tracker": _record(Tracker, "vertices corners neighbours slopes rank home links link_weights"),
+    "slip_wall": _record(SlipWall, "fields nodes normals"),
     "totals": _record(Totals, "sizes unbend", form="totals"),
-    "weights": _record(Weights, "logarithmic lower size bend nodes directions components"),
+    "weights": _record(Weights, _WEIGHTS),
+    "kriging_weights": _record(KrigingWeights, f"{_WEIGHTS} metric noise"),
     "positivity": _record(Positivity, "floors mean"),
     "interpolation": _record(Interpolation, _FIT),
     "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width pull steps"),
@@ -110,10 +121,12 @@ SCHEMA = {
     "report": _record(
         Report,
         "choice expected_error trials history stopped worst_error worst_point training_seconds "
-        "solve_seconds",
+        "solve_seconds scores",
     ),
+    "score": _record(Score, "name rom plain"),
     "greedy_step": _record(GreedyStep, "member worst"),
-    "tabulated": _record(Tabulated, "parameters grid fields shape times ending case"),
+    "tabulated": _record(Tabulated, "parameters grid fields shape times ending case shapes"),
+    "shapes": _record(Shapes, "nodes weights"),
     "case": _record(Case, "solver weights gamma walls stream restart templates bed"),
     "free_stream": _record(FreeStream, "pressure root_dynamic drag lift origin area length"),
     "template": _record(Template, "name text numbers"),

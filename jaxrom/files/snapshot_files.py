@@ -12,6 +12,7 @@ from jaxrom.core.hints import FilePath, Numbers
 from jaxrom.files.sources.cases import case_of, with_own_beds
 from jaxrom.files.sources.columns import runs_of_table
 from jaxrom.files.sources.containers import OPENERS, Contents, Entry, opened
+from jaxrom.files.sources.convergence import unconverged
 from jaxrom.files.sources.datasets import is_dataset, opened_netcdf, runs_of_dataset
 from jaxrom.files.sources.design import Design, design_from, matched
 from jaxrom.files.sources.folders import TEXT, ending, find_runs
@@ -202,6 +203,7 @@ def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
         states, values, axes=axes, times=times, fields=[*runs[0].fields], grid=grid
     )
     case, more = case_of(runs, snapshots.points) if isinstance(grid, Mesh | list) else (None, [])
+    more += unconverged(runs)
     said = dict.fromkeys([*found.notes, *(x for run in runs for x in run.notes), *notes, *more])
     snapshots.origin = Origin(tuple(run.name for run in runs), how, kind, tuple(said), case)
     return snapshots

@@ -38,6 +38,7 @@ class Solution(HasStatus):
         field_estimates: the same for every field.
         fields: the names of the fields.
         mu: the parameters, as a vector.
+        grid: the mesh that the states lie on, if `solve` was given one.
     """
 
     state: Float[Array, "fields *cells"]
@@ -50,6 +51,7 @@ class Solution(HasStatus):
     field_estimates: Float[Array, " fields"] | None = None
     fields: tuple[str, ...] = eqx.field(static=True, default=())
     mu: Float[Array, " d"] | None = None
+    grid: Grid | None = None
 
 
 class AbstractSolver(eqx.Module):

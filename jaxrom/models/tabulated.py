@@ -3,15 +3,35 @@
 from typing import ClassVar, NoReturn
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxrom.core.hints import AnyArray, Step
+from jaxrom.core.hints import AnyArray, Points, Step
 from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case
 from jaxrom.models.model import AbstractModel, Steps
 from jaxrom.models.parameters import Parameters
+
+
+class Shapes(eqx.Module):
+    """Where the mesh's nodes lie in each run, and the `weights` of the runs at any point."""
+
+    nodes: Float[Array, "runs nodes axes"]
+    weights: eqx.Module
+
+    def at(self, mu: Float[Array, " d"]) -> Float[Array, "nodes axes"]:
+        """The predicted nodes. Those that no run moves stay exactly."""
+        shares = self.weights(mu)  # type: ignore[operator]
+        return self.nodes[0] + jnp.sum(
+            shares[:, None, None] * (self.nodes - self.nodes[:1]), axis=0
+        )
+
+    def of(self, points: Float[Array, "points d"]) -> Float[Array, "points nodes axes"]:
+        """`at`, for several points."""
+        return jax.lax.map(self.at, points)
 
 
 class Tabulated(AbstractModel):
@@ -20,6 +40,7 @@ class Tabulated(AbstractModel):
     Attributes:
         ending: that of the files that the snapshots were read from.
         case: what the settings of their solver say.
+        shapes: those of the runs, if they differ; `grid` then has their mean.
     """
 
     parameters: Parameters
@@ -29,6 +50,7 @@ class Tabulated(AbstractModel):
     times: tuple[float, ...] = eqx.field(static=True)
     ending: str = eqx.field(static=True, default="")
     case: Case | None = None
+    shapes: Shapes | None = None
     explicit: ClassVar[bool] = False
     origin: ClassVar[None] = None
 
@@ -39,6 +61,11 @@ class Tabulated(AbstractModel):
     @property
     def final_time(self) -> float:
         return self.times[-1]
+
+    def grid_at(self, mu: Points) -> Grid | None:
+        if self.shapes is None or not isinstance(self.grid, Mesh):
+            return self.grid
+        return self.grid.moved(self.shapes.at(self.parameters.vector(mu)))
 
     def _table(self) -> tuple[Array, Array]:
         return jnp.arange(len(self.times), dtype=self.dtype), jnp.asarray(self.times, self.dtype)

@@ -20,6 +20,21 @@ class GreedyStep:
 
 
 @dataclasses.dataclass(frozen=True)
+class Score:
+    """The median and the worst of one error, for the ROM and for plain interpolation."""
+
+    name: str
+    rom: tuple[float, float]
+    plain: tuple[float, float]
+
+    def described(self) -> str:
+        """The four figures in words."""
+        return "{:.3g} / {:.3g} (plain interpolation {:.3g} / {:.3g})".format(
+            *self.rom, *self.plain
+        )
+
+
+@dataclasses.dataclass(frozen=True)
 class Report:
     """A trained ROM's account of itself; print it.
 
@@ -34,6 +49,8 @@ class Report:
         worst_point: the member at which it was found.
         training_seconds: all of `train`, with its full solves and compilation.
         solve_seconds: one full solve in a sweep, as timed on the members.
+        scores: at the members that were left out, each field's L2 error over its variation; and
+            where the runs' solver reports a wall, that of its pressure, and the loads' errors.
     """
 
     choice: str
@@ -46,6 +63,7 @@ class Report:
     # A report is part of a compiled program's key, and times differ from run to run.
     training_seconds: float | None = dataclasses.field(default=None, compare=False)
     solve_seconds: float | None = dataclasses.field(default=None, compare=False)
+    scores: tuple[Score, ...] = ()
 
     @property
     def payback(self) -> int | None:
@@ -61,6 +79,13 @@ class Report:
 
     def __str__(self) -> str:
         lines = [f"chosen: {self.choice}"]
+        if self.scores:
+            lines.append("errors at runs left out, median / worst; % is of the field's variation:")
+            lines += [f"  {row.name}: {row.described()}" for row in self.scores]
+            if "aligned" in self.choice or "kriging" in self.choice:
+                lines.append(
+                    "  Alignment and kriging's lengths did see those runs; validate on others."
+                )
         if self.expected_error is not None:
             lines.append(f"expected relative L1 error: {self.expected_error:.2g}")
         if self.worst_point is not None:

@@ -12,14 +12,15 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import cast, epsilon, largest
+from jaxrom.core.arrays import cast, epsilon, is_concrete, largest
 from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.chunks import batch_room
 from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.hints import AnyArray, FilePath, Points, Step
-from jaxrom.core.modules import replace
+from jaxrom.core.hints import AnyArray, FilePath, Numbers, Points, Step
+from jaxrom.core.modules import light_method, replace
 from jaxrom.core.status import Status, first_failure, flag, nan_on_failure
 from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.minimisers.constraints import Constraint
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.minimize import check_options
@@ -27,12 +28,14 @@ from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.rom import local_error as local
 from jaxrom.rom.combinations import check_combination, check_pair
 from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
 from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
+from jaxrom.rom.other_meshes import moved_to
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
@@ -42,6 +45,7 @@ from jaxrom.spaces.weights import Interpolant, Scheme, Weights
 
 _HUBER = Huber()
 _MOST_FORWARD_PARAMETERS = 2
+_scatter = eqx.filter_jit(local.scatter)
 
 
 @functools.singledispatch
@@ -149,6 +153,51 @@ class Rom(AbstractSolver):
 
     def grid_at(self, mu: Points) -> Grid | None:
         return self.model.grid_at(mu)
+
+    @light_method
+    def solve(
+        self,
+        mu: Points,
+        *,
+        times: Numbers | None = None,
+        probes: Numbers | None = None,
+        grid: Mesh | None = None,
+    ) -> Solution:
+        """Solve at one parameter. Works under `jit`, `vmap` and `grad`.
+
+        Args:
+            mu: a scalar, a vector, or a dict by name.
+            times: instants at which to keep the state as well.
+            probes: cell indices. The states then hold those cells only, and a sampled ROM
+                never builds the whole field.
+            grid: a `Mesh` of the shape at `mu`, with the runs' named boundaries, to answer on in
+                place of `grid_at(mu)`. The values are at its nodes if the runs' were.
+        """
+        if grid is None:
+            return AbstractSolver.solve(self, mu, times=times, probes=probes)
+        if probes is not None:
+            raise ValueError("probes are cells of the ROM's own mesh; with grid=, index the state.")
+        return moved_to(self.model, AbstractSolver.solve(self, mu, times=times), grid)
+
+    def scatter(self, solution: Solution) -> local.Scatter | None:
+        """Answers about as likely as this ROM's own; None if it has no estimate for each field."""
+        if solution.field_estimates is None or not is_concrete(self.weights.nodes):
+            return None
+        parts: tuple = jax.lax.stop_gradient(
+            (solution.mu, solution.coefficients, solution.field_estimates)
+        )
+        return _scatter(self._bare(), local.contrasts(self), *parts)
+
+    @numpy_promotion()
+    def local_error(self, mu: Points, grid: Mesh | None = None) -> Float[Array, "fields *cells"]:
+        """The absolute error to expect in the final state, at each point and on the high side.
+
+        Its sum over the points is that of |state| times `field_estimates`. `grid` is as in `solve`.
+        """
+        if (found := self.scatter(solution := self.solve(mu))) is None:
+            raise ValueError("local_error needs a ROM that jaxrom.train made of several runs.")
+        solution = replace(solution, state=local.local_error(found))
+        return (solution if grid is None else moved_to(self.model, solution, grid)).state
 
     def time_of(self, step: Step | np.ndarray) -> Array:
         return self.model.time_of(step)

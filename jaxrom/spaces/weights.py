@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from scipy.spatial import KDTree
 
 from jaxrom.core.arrays import dot, magnitude, real, safe_sqrt
 from jaxrom.core.checks import require_choice
@@ -23,6 +24,8 @@ RANK_TOLERANCE = 1e-7  # Polynomials that differ by less than this at the points
 _LOWEST_SHARE = 1e-3  # Of the least member: a logarithm is not extrapolated further than this.
 _PER_GAP = 6  # Points between two members: enough to find the peak of a swing to 3%.
 SAME_DIGITS = 12  # Members that agree to so many digits of the box are one member.
+# Of the box. Between runs this close, a slope is the solver's noise and not the solution's.
+_TWINS = 1e-4
 
 
 @functools.cache
@@ -108,11 +111,18 @@ def distinct(points: np.ndarray) -> np.ndarray:
     return np.unique(points, axis=0, return_index=True)[1]
 
 
+def apart(nodes: np.ndarray) -> np.ndarray:
+    """`distinct` in the unit box, where a rerun at nearly the same point counts as a repeat."""
+    first = distinct(nodes.round(SAME_DIGITS))
+    pairs = KDTree(nodes[first]).query_pairs(_TWINS, np.inf, output_type="ndarray")
+    return np.delete(first, pairs[:, 1])
+
+
 def _feature_weights(nodes: np.ndarray, scheme: str, usable: np.ndarray) -> np.ndarray:
     """The matrix from features (hats, cubes, polynomials) to the weights of the usable nodes."""
     count = len(nodes)
     table, degrees = polynomial_table(nodes)
-    kept = np.flatnonzero(usable)[distinct(nodes[usable].round(SAME_DIGITS))]
+    kept = np.flatnonzero(usable)[apart(nodes[usable])]
     gaps = nodes[kept, None] - nodes[kept]
     # A parameter that never varies must not stand in for the constant.
     idle = (_exponents(*nodes.shape) > 0) & (np.ptp(nodes[kept], axis=0) == 0)
@@ -180,13 +190,16 @@ class Weights(eqx.Module):
         mu = jnp.where(self.logarithmic, jnp.log(jnp.maximum(mu, least)), mu)
         return _bent((mu - self.lower) / self.size, self.bend)
 
-    def __call__(self, mu: Float[Array, " d"]) -> Float[Array, " k"]:
-        unit = self.unit(mu)
+    def features(self, unit: Array) -> Array:
+        """Hats and cubes round each member, and polynomials."""
         gaps = unit[None] - self.nodes
         hats = math.prod(1 - magnitude(gap) / 2 for gap in gaps.T)
         cubes = safe_sqrt(jnp.sum(gaps**2, axis=1)) ** 3
         table = chebyshev(jnp, unit, _exponents(*self.nodes.shape))
-        weights = dot(self.directions, dot(self.components, jnp.concatenate([hats, cubes, table])))
+        return jnp.concatenate([hats, cubes, table])
+
+    def __call__(self, mu: Float[Array, " d"]) -> Float[Array, " k"]:
+        weights = dot(self.directions, dot(self.components, self.features(self.unit(mu))))
         return weights / jnp.sum(weights)
 
 

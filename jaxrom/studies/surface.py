@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -18,11 +19,14 @@ from jaxrom.models.body_fitted import BodyFitted
 from jaxrom.models.boundaries import FarField, Wall
 from jaxrom.models.case import FreeStream
 from jaxrom.models.euler import Euler
+from jaxrom.models.loads import Surface, Wetted, loads
 from jaxrom.models.solver import AbstractSolver, Solution
-from jaxrom.studies.loads import Surface, Wetted, loads
-from jaxrom.studies.walls import on_a_mesh
+from jaxrom.models.walls import on_a_mesh
+from jaxrom.rom.other_meshes import moved_to
+from jaxrom.rom.rom import Rom
 
 _CALL = "surface(rom_or_model, rom_or_model.solve(mu))"
+_ESTIMATED = "lift", "drag", "moment", "pressure_coefficient"
 
 
 class _Unstated(float):
@@ -107,11 +111,45 @@ def surface(
     require_type(solution, Solution, _CALL)
     meshed = isinstance(solver.grid, Mesh) and solver.grid.patches
     scheme = None if meshed else _scheme(solver, boundary)
-    if solution.mu is None or solution.state.shape != (len(solver.fields), *solver.shape):
+    cells = (solution.grid or solver).shape
+    if solution.mu is None or solution.state.shape != (len(solver.fields), *cells):
         raise ValueError(
             "surface takes one whole solution of this model, without probes. For many, use "
             "sweep(rom, mus, lambda sol: jaxrom.surface(rom, sol).lift)."
         )
+    found = _surface(solver, solution, scheme, boundary, chord, origin)
+    if (
+        found.lift is None
+        or not isinstance(solver, Rom)
+        or not (likely := solver.scatter(solution))
+    ):
+        return found
+
+    def coefficients(state: Array) -> tuple:
+        other = replace(solution, state=state, states=None, grid=None)
+        if isinstance(solution.grid, Mesh):
+            other = moved_to(solver.model, other, solution.grid)
+        own = _surface(solver, other, scheme, boundary, chord, origin)
+        return tuple(getattr(own, name) for name in _ESTIMATED)
+
+    every = jax.lax.stop_gradient(
+        jax.vmap(coefficients)(jnp.concatenate([likely.state[None], likely.others]))
+    )
+    errors = (likely.factors[0] * likely.spread(x[0], x[1:]) for x in every)
+    return replace(
+        found, **{f"{name}_error": x for name, x in zip(_ESTIMATED, errors, strict=True)}
+    )
+
+
+def _surface(
+    solver: AbstractSolver,
+    solution: Solution,
+    scheme: BodyFitted | None,
+    boundary: str | Sequence[str] | None,
+    chord: float,
+    origin: Numbers | None,
+) -> Surface:
+    assert solution.mu is not None
     if scheme is None:
         names = None if boundary is None else require_names("boundary", boundary)
         wetted, stream = on_a_mesh(solver, solution, names)

@@ -14,6 +14,7 @@ from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, Support, noise_gain
 from jaxrom.rom.indicator import Reading
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.field_frame import FieldFrame
+from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.space import AbstractSpace
@@ -167,7 +168,7 @@ def calibrated(
     support = _support(validation.points, np.asarray(rom.weights.logarithmic), by_defect)
     nodes = np.asarray(support.weights.nodes)
     losses, by_stage = np.zeros_like(validation.sizes), None
-    if isinstance(rom.space, MovingFrame | FieldFrame | Rastered):
+    if isinstance(rom.space, MovingFrame | FieldFrame | FlowFrame | Rastered):
         losses = validation.losses(rom)
         if framer is not None and len(framer.slots) > 1:
             by_stage = slab_losses(rom, framer)

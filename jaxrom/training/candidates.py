@@ -11,6 +11,7 @@ from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.field_frame import FieldFrame
+from jaxrom.spaces.kriging import Kriging
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.weights import Interpolant, distinct
 from jaxrom.training.frames import Alignment
@@ -20,13 +21,15 @@ class Candidate(NamedTuple):
     """A ROM of all members, with what it takes to build it again from some of them."""
 
     rom: Rom
-    interpolant: Interpolant
+    interpolant: Interpolant | Kriging
     alignment: Alignment | None = None
 
     @property
     def name(self) -> str:
         """The candidate in words."""
-        space, (scheme, bend, logarithmic) = self.rom.space, self.interpolant
+        space, way = self.rom.space, self.interpolant
+        bend, logarithmic = way.bend, way.logarithmic
+        scheme = way.scheme if isinstance(way, Kriging) else f"{way.scheme} interpolation"
         notes = [f"bend {', '.join(f'{b:g}' for b in np.ravel(bend))}"] if np.any(bend) else []
         notes += [f"in log {name}" for name in np.array(self.rom.parameters.names)[logarithmic]]
         if isinstance(space, MovingFrame):
@@ -35,7 +38,7 @@ class Candidate(NamedTuple):
                 np.asarray(space.slabs.variables.logarithmic).any()
             )
         notes += ["own clocks"] * (isinstance(space, FieldFrame) and space.staged is not None)
-        name = f"{'plain' if space.linear else 'aligned'} {scheme} interpolation"
+        name = f"{'plain' if space.linear else 'aligned'} {scheme}"
         name += f" ({', '.join(notes)})" if notes else ""
         if isinstance(self.rom.fit, ConservationFit):
             return f"Huber fit of the conservation defect, from {name}"
@@ -55,6 +58,7 @@ class Candidate(NamedTuple):
             once = np.isin(np.arange(len(points)), distinct(points))
             rom = replace(rom, fit=replace(rom.fit, usable=real(usable & once)))
         if self.alignment is not None and (timing := self.alignment.timing) is not None:
+            assert isinstance(self.interpolant, Interpolant)
             clocks = timing.clocks(points, self.interpolant, usable)
             rom = eqx.tree_at(lambda rom: rom.space.slabs.clocks, rom, clocks)
             if isinstance(rom.fit, ConservationFit):

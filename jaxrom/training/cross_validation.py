@@ -136,6 +136,14 @@ class CrossValidation:
         misses = states_at(rom, q, self.points[members], self.steps) - self.states[members]
         return self.norms(misses) / self.sizes[members], q
 
+    def finals(self, rom: Rom, measured: Measurement) -> Float[np.ndarray, "tested fields *cells"]:
+        """The final states that a measurement was made of."""
+        points, count = self.points[self.tested], -(-len(self.tested) // _AT_ONCE)
+        parts = (np.array_split(x, count) for x in (measured.coefficients, points))
+        return np.concatenate(
+            [states_at(rom, q, mu, self.steps[-1:])[:, 0] for q, mu in zip(*parts, strict=True)]
+        )
+
     def losses(self, rom: Rom) -> Float[np.ndarray, "members instants fields"]:
         """The error of a ROM just beside each of its own members."""
         return self._errors(rom, np.arange(len(self.points)))[0]

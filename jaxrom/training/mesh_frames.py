@@ -1,4 +1,4 @@
-"""Members on a mesh, aligned on the structured grid that stands in for it."""
+"""Members on a mesh. Bare points are aligned on a structured grid that stands in for them."""
 
 import math
 from collections.abc import Callable
@@ -11,12 +11,14 @@ from jaxrom.alignment.charts import Lattice, lattice_of, raster_of
 from jaxrom.core.arrays import real
 from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh
+from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.mesh_frames import Rastered, Reordered, at_places
 from jaxrom.spaces.weights import unit_points
+from jaxrom.training.flow_frames import flow_frame
 
 Aligner = Callable[[Dictionary, Grid], AlignedDictionary]
 
@@ -82,8 +84,23 @@ def rastered(dictionary: Dictionary, mesh: Mesh, align: Aligner) -> Rastered:
     )
 
 
-def on_mesh(dictionary: Dictionary, mesh: Mesh, align: Aligner) -> AlignedDictionary:
-    """The members, aligned on the mesh's lattice if it has one, and else on a raster."""
+def on_mesh(
+    dictionary: Dictionary,
+    mesh: Mesh,
+    align: Aligner,
+    model: AbstractModel | None = None,
+    logarithmic: np.ndarray | bool = False,
+) -> AlignedDictionary:
+    """The members, aligned on the mesh's cells if it has any."""
+    if can_triangulate(mesh):
+        shapes = model.shapes if isinstance(model, Tabulated) else None
+        nodes = None if shapes is None else np.asarray(shapes.of(dictionary.parameters), float)
+        return flow_frame(dictionary, mesh, logarithmic, model.fields if model else (), nodes)
+    return as_points(dictionary, mesh, align)
+
+
+def as_points(dictionary: Dictionary, mesh: Mesh, align: Aligner) -> AlignedDictionary:
+    """The members, aligned on the points' lattice if they have one, and else on a raster."""
     if (lattice := lattice_of(mesh)) is None:
         return rastered(dictionary, mesh, align)
     states = np.asarray(dictionary.snapshots)[..., lattice.order]

@@ -12,6 +12,7 @@ from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 
@@ -64,7 +65,7 @@ def states_when(
     rows = *(np.repeat(x, len(instants), axis=0) for x in (qs, mus)), np.tile(instants, len(qs))
     each = (
         _each_on_a_line
-        if len(rom.shape) == 1 and not isinstance(rom.space, Rastered)
+        if len(rom.shape) == 1 and not isinstance(rom.space, Rastered | FlowFrame)
         else _each_in_space
     )
     size = min(max(_VALUES_PER_CALL // math.prod(rom.space.shape), 1), _MOST_POINTS)

@@ -10,12 +10,16 @@ from jaxrom.alignment.rates import find_rates
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.geometry.mesh import Mesh
+from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
 from jaxrom.rom.rom import Rom
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.kriging import Kriging
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.space import AbstractSpace
@@ -26,9 +30,10 @@ from jaxrom.training.candidates import Candidate
 from jaxrom.training.control_volumes import control_volumes
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.field_frames import one_clock
+from jaxrom.training.flow_frames import inner_products
 from jaxrom.training.frames import Alignment, Framer
 from jaxrom.training.members import Members, on_a_line
-from jaxrom.training.mesh_frames import rastered
+from jaxrom.training.mesh_frames import as_points, on_mesh
 from jaxrom.training.row_selection import hyper_reduce
 
 HUBER_WIDTH = 0.1  # Of the mean |row|: narrow enough to act as L1, wide enough to stay smooth.
@@ -36,7 +41,7 @@ _PULLS = (0.03, 0.3)  # A unit change of the weights must lower the defect by 1.
 _BENDS = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
 # Near-ties go to higher order, which gains most from the members that a fold lacks, and to what is
 # simpler. These factors are about the scatter of a mean over a handful of folds.
-_HANDICAPS = {"linear": 1.5, "cubic": 1.05, "polynomial": 1.0}
+_HANDICAPS = {"linear": 1.5, "cubic": 1.05, "polynomial": 1.0, "kriging": 1.0}
 _ELABORATION = 1.1
 # No fold tests the outermost gaps of a lattice, where an interpolant swings most. So it pays this
 # power of its Lebesgue constant: the best on 140 generated problems, with 5 to 8 members.
@@ -84,7 +89,7 @@ class Selection:
         self.validation = CrossValidation(model, self.dictionary)
         self.logarithmic = logarithmic_axes(model, self.points)
         self.counts, self.on_lattice = self.validation.counts, self.validation.on_lattice
-        self.framer = None
+        self.framer, self.in_cells = None, can_triangulate(model.grid)
         if on_a_line(model.grid):
             self.framer = Framer(model, members, self.dictionary, frames, self.logarithmic)
         self.has_law = self.framer is not None and isinstance(model, FiniteVolume)
@@ -121,7 +126,8 @@ class Selection:
     def _rank_with_swing(self, entry: Measured) -> float:
         """The rank among interpolants of one space."""
         way = entry.candidate.interpolant
-        swing = way.lebesgue_constant(self.points) if self.on_lattice else 1
+        swings = self.on_lattice and isinstance(way, Interpolant)
+        swing = way.lebesgue_constant(self.points) if swings else 1  # type: ignore[union-attr]
         return self.rank(entry) * swing**_SWING_POWER
 
     def interpolated(self, space: AbstractSpace, alignment: Alignment | None = None) -> Measured:
@@ -135,6 +141,10 @@ class Selection:
             measured = self._measured([Candidate(rom, way, alignment) for way in ways])
             return min([*rivals, *measured], key=self._rank_with_swing)
 
+        if self.in_cells and not self.on_lattice and isinstance(space, FlowFrame | Dictionary):
+            way = Kriging.fitted(self.points, inner_products(space), self.logarithmic)
+            self.tried.append(self._best([Candidate(rom, way)]))
+            return self.tried[-1]
         schemes = SCHEMES if self.validation.surrounded else SCHEMES[:1]
         # Folds of three values cannot tell a spline from a polynomial. Only a moving frame's maps
         # are made polynomial in the parameters; for others the spline is the safer guess.
@@ -151,6 +161,13 @@ class Selection:
                 best = best_of(bends, SCHEMES[1:], best)
         self.tried.append(best)
         return best
+
+    def tried_plain(self) -> Measured:
+        """The best plain interpolation that was tried; else the linear one."""
+        for entry in self.tried:
+            if entry.candidate.rom.space.linear and entry.candidate.rom.fit is self.plain.fit:
+                return entry
+        return self._best([Candidate(self.plain, Interpolant("linear", 0.0, self.logarithmic))])
 
     def in_moving_frame(self, alignment: Alignment) -> list[Measured]:
         """The best interpolation in each of the variables."""
@@ -207,7 +224,11 @@ class Selection:
             return []
         align = functools.partial(one_clock, frames=self.frames, logarithmic=self.logarithmic)
         if isinstance(grid, Mesh):
-            return [self.interpolated(rastered(self.dictionary, grid, align))]
+            spaces = [on_mesh(self.dictionary, grid, align, self.model, self.logarithmic)]
+            if self.in_cells and not self.model.steady:
+                # A raster's maps follow the waves through time, which may outweigh its walls.
+                spaces.append(as_points(self.dictionary, grid, align))
+            return sorted(map(self.interpolated, spaces), key=self.rank)
         return [self.interpolated(align(self.dictionary, grid))]
 
     def _staged(self, best: Measured) -> Measured:

@@ -20,10 +20,11 @@ from jaxrom.geometry.mesh import Mesh, same_mesh
 from jaxrom.models.case import Case
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
-from jaxrom.models.tabulated import Tabulated
+from jaxrom.models.tabulated import Shapes, Tabulated
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import unit_points
 from jaxrom.training.array_axes import Sizes, arranged, axis_names, listed_axes
+from jaxrom.training.shapes import Morphed, morphed
 
 _EXAMPLE = 'Write parameters={"speed": [0.5, 1.0, 2.0]}, with one value per member.'
 _MOST_SHOWN = 50  # Runs.
@@ -118,6 +119,7 @@ class Snapshots:
         self.fields = require_names("fields", fields)
         self.grid: Any
         self.values: Any
+        self._morphed: Morphed | None = None
         if isinstance(grid, list | tuple) and grid and all(isinstance(x, Mesh) for x in grid):
             self._on_own_meshes(values, axes, list(grid))
             return
@@ -210,18 +212,31 @@ class Snapshots:
         _, lower, size = unit_points(self.points)
         box = {name: (a, a + b) for name, a, b in zip(self.names, lower, size, strict=True)}
         times = (0.0,) if self.times is None else tuple(self.times.tolist())
-        if isinstance(self.grid, list):
-            raise ValueError(
-                "The runs are on different meshes. Resample them onto one; or, if their points "
-                "correspond one to one, give one of the meshes as grid=."
-            )
-        shape, kept = self.values.shape[3:], (self.origin.ending, self.origin.case)
-        return Tabulated(Parameters(box), self.grid, self.fields, shape, times, *kept)
+        grid, shapes, values = self._on_one_grid
+        kept = self.origin.ending, self.origin.case, shapes
+        return Tabulated(Parameters(box), grid, self.fields, values.shape[3:], times, *kept)
+
+    def runs(self) -> Sequence[np.ndarray]:
+        """The values of each run, (instants, fields, *cells)."""
+        return self.values if isinstance(self.values, list) else list(self.values.swapaxes(0, 1))
+
+    @property
+    def _on_one_grid(self) -> tuple[Grid | None, Shapes | None, np.ndarray]:
+        if not isinstance(self.grid, list):
+            return self.grid, None, self.values
+        if self._morphed is None:
+            self._morphed = morphed(self.grid, self.runs(), self.points, list(self.described()))
+        return self._morphed
 
     def dictionary(self, model: AbstractModel | None = None) -> Dictionary:
         """The snapshots as a dictionary, checked against the model if there is one."""
         if model is None:
-            return Dictionary(self.values, self.points, range(len(self.values)))
+            states = self._on_one_grid[2]
+            return Dictionary(states, self.points, range(len(states)))
+        if isinstance(self.grid, list):
+            raise ValueError(
+                "A model has one grid, and these runs have different meshes. Leave it out."
+            )
         points = model.parameters.table(dict(zip(self.names, self.points.T, strict=True)))
         values = real(self.values)
         if values.shape[2:] != (shape := (len(model.fields), *model.shape)):

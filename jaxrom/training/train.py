@@ -31,6 +31,7 @@ from jaxrom.training.members import (
     solve_members,
 )
 from jaxrom.training.mesh_frames import on_mesh, stand_in
+from jaxrom.training.screening import screen
 from jaxrom.training.search import to_tolerance
 from jaxrom.training.snapshots import Snapshots
 
@@ -42,6 +43,9 @@ def _given(
     model: AbstractModel | Snapshots, members: Points | Snapshots | Dictionary | None
 ) -> tuple[AbstractModel, Members | None]:
     """The model, and the members if they come solved."""
+    for given in (model, members):
+        if isinstance(given, Snapshots):
+            screen(given.runs(), given.points, list(given.described()), given.fields)
     if isinstance(model, Snapshots):
         if members is not None:
             raise ValueError("Snapshots are the members; for a model too, write it first.")
@@ -160,7 +164,9 @@ def interpolate(
 
     grid = require_grid(full.grid, dictionary)
     space = (
-        on_mesh(dictionary, grid, framed) if isinstance(grid, Mesh) else framed(dictionary, grid)
+        on_mesh(dictionary, grid, framed, full, logarithmic)
+        if isinstance(grid, Mesh)
+        else framed(dictionary, grid)
     )
     rom = Rom(full, space, None, interpolation=scheme)
     return replace(rom, positivity=Positivity.of(dictionary.snapshots))

@@ -51,6 +51,7 @@ class Run(NamedTuple):
         scalars: numbers that describe the whole run, and so may be parameters.
         notes: what was read and what was left out, for the user.
         settings: those of the solver. The numbers that differ between runs are parameters.
+        residuals: the decimal logarithms of a steady run's last residual, and of its highest.
     """
 
     name: str
@@ -63,6 +64,7 @@ class Run(NamedTuple):
     notes: tuple[str, ...] = ()
     settings: Mapping[str, float | str] = MappingProxyType({})
     case: Case | None = None
+    residuals: tuple[float, float] | None = None
 
 
 def is_counter(name: str) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxrom.files.mesh_files import mesh_in
 from jaxrom.files.sources.merging import joined, same_points
 from jaxrom.files.sources.run import Request, Run
+from jaxrom.files.su2.history import last_residual
 from jaxrom.files.su2.restart import read_restart, solution_fields
 from jaxrom.files.su2.settings import (
     Settings,
@@ -160,4 +161,5 @@ def read_su2(name: str, path: Path, request: Request) -> Run:
         settings=settings.physics(),
         case=_case(settings, run),
         notes=tuple(notes),
+        residuals=None if unsteady else last_residual(settings),
     )

@@ -10,9 +10,9 @@ from jaxrom.core.arrays import safe_sqrt
 from jaxrom.geometry.faces import facet_normals
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case, FreeStream
+from jaxrom.models.loads import Wetted
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import case_behind
-from jaxrom.studies.loads import Wetted
 
 Fields = dict[str, Array]
 
@@ -70,7 +70,7 @@ def on_a_mesh(
     """Nodal values count at each facet's corners; a cell's value holds over its facet."""
     mu = solution.mu
     assert mu is not None
-    mesh, case = solver.grid_at(mu), case_behind(solver)
+    mesh, case = solution.grid or solver.grid_at(mu), case_behind(solver)
     assert isinstance(mesh, Mesh) and mesh.xyz is not None
     if not (names := names or (case.walls if case else ())):
         raise ValueError(f"Say which wall, as boundary=: one of {', '.join(mesh.boundaries)}.")

@@ -26,6 +26,8 @@ class Surface(eqx.Module):
             and in 3D about the axis nearest to lift x drag, so positive nose up, as in SU2.
         friction_drag: the part of the drag that is friction; None if the runs have none.
         z: the faces' centres, in 3D.
+        lift_error: for a ROM from `train`, the absolute error to expect in the lift, on the high
+            side; `drag_error`, `moment_error` and `pressure_coefficient_error` likewise.
     """
 
     x: Float[Array, " faces"]
@@ -38,6 +40,10 @@ class Surface(eqx.Module):
     moment: Float[Array, ""] | None = None
     friction_drag: Float[Array, ""] | None = None
     z: Float[Array, " faces"] | None = None
+    lift_error: Float[Array, ""] | None = None
+    drag_error: Float[Array, ""] | None = None
+    moment_error: Float[Array, ""] | None = None
+    pressure_coefficient_error: Float[Array, " faces"] | None = None
 
 
 class Wetted(NamedTuple):

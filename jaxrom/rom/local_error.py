@@ -1,0 +1,72 @@
+"""Where an answer may be wrong: in the ways in which the runs near it defy their own prediction."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import real, safe_sqrt
+from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.kriging import leave_one_out
+from jaxrom.spaces.weights import apart
+
+if TYPE_CHECKING:
+    from jaxrom.rom.rom import Rom
+
+_NEAREST = 12  # Runs whose misses are tried.
+_STEP = 0.5  # Of such a miss: the gaps round an answer are half as wide as round a run left out.
+_EVERYWHERE = 0.1  # Of the mean error: resampling leaves some wherever the runs agree.
+
+
+class Scatter(NamedTuple):
+    """An answer, others that are about as likely, and the factor on their differences per field."""
+
+    state: Float[Array, "fields *cells"]
+    others: Float[Array, "tried fields *cells"]
+    shares: Float[Array, " tried"]
+    factors: Float[Array, " fields"]
+
+    def spread(self, centre: Array, others: Array) -> Array:
+        """The root mean square by which something that is computed from the others differs."""
+        shares = self.shares.reshape(-1, *[1] * centre.ndim)
+        return safe_sqrt(jnp.sum(shares * (others - centre[None]) ** 2, axis=0))
+
+
+def _cell_means(values: Array) -> Array:
+    return jnp.mean(values, axis=tuple(range(1, values.ndim)), keepdims=True)
+
+
+def contrasts(rom: "Rom") -> Float[Array, "runs runs"]:
+    """Each row weighs a run against its prediction by the others."""
+    nodes = np.asarray(rom.weights.nodes, float)
+    found, kept = np.zeros((len(nodes),) * 2), apart(nodes)
+    found[np.ix_(kept, kept)] = leave_one_out(nodes[kept])[0]
+    return real(found).astype(rom.dtype)
+
+
+def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> Scatter:
+    """The factors give the spread the L1 norm of the fields' error `estimates`."""
+    space = rom.space
+    shown = space.blend if isinstance(space, AlignedDictionary) else space.reconstruct
+    gaps = jnp.sum((rom.weights.unit(mu)[None] - rom.weights.nodes) ** 2, axis=1)
+    closeness = jnp.any(rows != 0, axis=1).astype(gaps.dtype) / (gaps + jnp.mean(gaps) / len(gaps))
+    closeness, nearest = jax.lax.top_k(closeness, min(_NEAREST, len(rows)))
+    # A run at the edge is predicted from afar. Like weights give its miss the size of the others.
+    moves = rows[nearest] / jnp.maximum(jnp.linalg.norm(rows[nearest], axis=1, keepdims=True), 1)
+    states = jax.lax.map(
+        lambda own: rom.limited(shown(own, rom.steps, None, True, mu), mu),
+        jnp.concatenate([q[None], q[None] + _STEP * moves]),
+    )
+    found = Scatter(states[0], states[1:], closeness / closeness.sum(), estimates)
+    usual = _cell_means(found.spread(found.state, found.others)).ravel()
+    wanted = estimates * _cell_means(jnp.abs(found.state)).ravel()
+    return found._replace(factors=jnp.where(usual > 0, wanted / jnp.where(usual > 0, usual, 1), 0))
+
+
+def local_error(found: Scatter) -> Float[Array, "fields *cells"]:
+    """The spread of the likely answers, scaled to the estimate."""
+    spread = found.spread(found.state, found.others)
+    spread = (1 - _EVERYWHERE) * spread + _EVERYWHERE * _cell_means(spread)
+    return found.factors.reshape(-1, *[1] * (spread.ndim - 1)) * spread

@@ -1,0 +1,161 @@
+"""Kriging with a linear trend, a length for each parameter, and noise."""
+
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from jaxtyping import Array, Float
+
+from jaxrom.core.arrays import dot, real, safe_sqrt
+from jaxrom.core.hints import Numbers
+from jaxrom.spaces.weights import RANK_TOLERANCE, Weights, apart, factors, unit_points
+
+# Priors of the logarithms, as mean and deviation: a length is about the distance between two random
+# points of the box, and the noise's share of the variance is small but could be anything.
+_LENGTH, _NOISE = (np.log(0.7), 1.5), (-8.0, 5.0)
+_NOISE_LENGTH = 0.2  # Of the usual gap between runs: a run's noise has faded by its neighbour.
+_JITTER = 1e-9
+
+
+def _matern(xp: ModuleType, gaps: Any) -> Any:
+    """Matérn's correlation of order 5/2, for gaps (..., d) in lengths."""
+    r = (np.sqrt if xp is np else safe_sqrt)(5 * xp.sum(gaps**2, axis=-1))
+    return (1 + r + r**2 / 3) * xp.exp(-r)
+
+
+def _trend(nodes: np.ndarray) -> np.ndarray:
+    """The linear functions that the nodes tell apart, as coefficients of 1 and the parameters."""
+    mean = nodes.mean(axis=0)
+    _, spread, axes = np.linalg.svd(nodes - mean, full_matrices=False)
+    axes = axes[spread > RANK_TOLERANCE].T
+    return np.c_[np.eye(1 + len(mean), 1), np.r_[-mean[None] @ axes, axes]]
+
+
+def _contrasts(nodes: np.ndarray) -> np.ndarray:
+    """Orthonormal combinations of the nodes that cancel every linear function."""
+    return scipy.linalg.null_space((np.c_[np.ones(len(nodes)), nodes] @ _trend(nodes)).T)
+
+
+def precision(nodes: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k k"]:
+    """The inverse covariance at the priors' lengths, blind to linear functions.
+
+    Its rows, over their diagonal entries, give each node's value less its prediction by the others.
+    """
+    length, contrasts = np.exp(_LENGTH[0]) * np.sqrt(nodes.shape[1]), _contrasts(nodes)
+    covariance = _matern(np, (nodes[:, None] - nodes) / length)
+    covariance += np.exp(_NOISE[0] + 2) * np.eye(len(nodes))
+    return contrasts @ np.linalg.solve(contrasts.T @ covariance @ contrasts, contrasts.T)
+
+
+def leave_one_out(nodes: Float[np.ndarray, "k d"]) -> tuple[np.ndarray, np.ndarray]:
+    """Rows that give each node less its kriging by the others, and less a mean of its nearest.
+
+    A node that the linear trend cannot do without has the second for both.
+    """
+    gaps = np.linalg.norm(nodes[:, None] - nodes, axis=-1) + np.diag([np.inf] * len(nodes))
+    near = np.eye(len(nodes)) - gaps**-4 / np.sum(gaps**-4, axis=1, keepdims=True)
+    rough = precision(nodes)
+    predicted = np.diag(rough)[:, None] > RANK_TOLERANCE * np.trace(rough)
+    return np.where(predicted, rough / np.where(predicted, np.diag(rough)[:, None], 1), near), near
+
+
+class KrigingWeights(Weights):
+    """The noise is a covariance of very short length, so the weights still pick out each run.
+
+    Attributes:
+        metric: from a gap in the unit box to gaps in lengths.
+        noise: its variance, and its length.
+    """
+
+    metric: Float[Array, "d directions"]
+    noise: Float[Array, " 2"]
+
+    def features(self, unit: Array) -> Array:
+        """The covariance with each run, 1, and the parameters."""
+        gaps = unit[None] - self.nodes
+        near = _matern(jnp, dot(gaps, self.metric))
+        near += self.noise[0] * _matern(jnp, gaps / self.noise[1])
+        return jnp.concatenate([near, jnp.ones(1, unit.dtype), unit])
+
+
+class Kriging(NamedTuple):
+    """A way to interpolate, like an `Interpolant`."""
+
+    metric: Float[np.ndarray, "d directions"]
+    noise: float
+    logarithmic: np.ndarray | tuple[bool, ...] | bool = False
+    scheme: str = "kriging"
+    bend: float = 0.0
+
+    @classmethod
+    def fitted(
+        cls,
+        points: np.ndarray,
+        products: Float[np.ndarray, "k k"],
+        logarithmic: np.ndarray | tuple[bool, ...] | bool = False,
+    ) -> "Kriging":
+        """The lengths and noise of greatest restricted likelihood, given the runs' inner products.
+
+        Besides the parameters, the two directions of the steepest linear trend have lengths: a
+        shock's place is mostly a curved function of one combination of the parameters.
+        """
+        nodes = unit_points(points, 0.0, logarithmic)[0]
+        kept, d = apart(nodes), nodes.shape[1]
+        nodes, products = nodes[kept], products[np.ix_(kept, kept)]
+        slopes = np.linalg.pinv(nodes - nodes.mean(axis=0), RANK_TOLERANCE)
+        steepest = np.linalg.eigh(slopes @ products @ slopes.T)[1][:, -2:]
+        steepest /= np.abs(steepest).sum(axis=0)
+        directions = np.c_[np.eye(d), steepest] if d > 1 else np.eye(1)
+        logarithms = _likeliest(nodes, directions, products)
+        return cls(directions / np.exp(logarithms[:-1]), np.exp(logarithms[-1]), logarithmic)
+
+    def weights(self, points: Numbers, usable: np.ndarray | None = None) -> KrigingWeights:
+        """Interpolate between the points, one row each, or between the `usable` ones."""
+        nodes, lower, size = unit_points(points, 0.0, self.logarithmic)
+        usable = np.ones(len(nodes), bool) if usable is None else usable
+        kept = np.flatnonzero(usable)[apart(nodes[usable])]
+        gaps, trend = nodes[kept, None] - nodes[kept], _trend(nodes[kept])
+        nearest = np.min(np.linalg.norm(gaps, axis=-1) + np.eye(len(kept)), axis=1)
+        noise = np.array([self.noise + _JITTER, _NOISE_LENGTH * np.median(nearest)])
+        covariance = _matern(np, gaps @ self.metric) + noise[0] * _matern(np, gaps / noise[1])
+        tail = np.c_[np.ones(len(kept)), nodes[kept]] @ trend
+        system = np.block([[covariance, tail], [tail.T, np.zeros((tail.shape[1],) * 2)]])
+        inverse = np.linalg.inv(system)[: len(kept)]
+        matrix = np.zeros((len(nodes), len(nodes) + len(trend)))
+        matrix[np.ix_(kept, kept)] = inverse[:, : len(kept)]
+        matrix[kept, len(nodes) :] = inverse[:, len(kept) :] @ trend.T
+        parts = lower, size, 0 * size, nodes, *factors(matrix), self.metric, noise
+        logarithmic = jnp.asarray(np.broadcast_to(self.logarithmic, size.shape))
+        return KrigingWeights(logarithmic, *map(real, parts))
+
+
+def _likeliest(nodes: np.ndarray, directions: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """The logarithms of the lengths, and of the noise."""
+    count, contrasts = directions.shape[1], _contrasts(nodes)
+    mean = np.r_[np.full(count, _LENGTH[0] + np.log(count) / 2), _NOISE[0]]
+    deviation = np.r_[np.full(count, _LENGTH[1]), _NOISE[1]]
+    rough = precision(nodes) @ products
+    if np.trace(rough) <= RANK_TOLERANCE * np.trace(products):
+        return mean
+    # A field's values are far from independent: this is how many functions they amount to.
+    samples, gaps = np.trace(rough) ** 2 / np.sum(rough * rough.T), nodes[:, None] - nodes
+
+    def surprise(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
+        scaled, noise = gaps @ directions / np.exp(logarithms[:-1]), np.exp(logarithms[-1])
+        reduced = contrasts.T @ (_matern(np, scaled) + noise * np.eye(len(nodes))) @ contrasts
+        inverse = contrasts @ np.linalg.solve(reduced, contrasts.T)
+        misfit, prior = np.sum(inverse * products), (logarithms - mean) / deviation
+        value = len(reduced) * np.log(misfit) + np.linalg.slogdet(reduced)[1]
+        pull = samples / 2 * (inverse - len(reduced) * inverse @ products @ inverse / misfit)
+        r = np.sqrt(5 * np.sum(scaled**2, axis=-1))
+        by_length = np.einsum("ij,ijd->d", pull * 5 / 3 * (1 + r) * np.exp(-r), scaled**2)
+        slope = np.r_[by_length, noise * np.trace(pull)] + prior / deviation
+        return (samples * value + prior @ prior) / 2, slope
+
+    bounds = np.c_[mean - 2 * deviation, mean + 2 * deviation + 1]
+    starts = (mean + np.r_[np.full(count, shift), 2 * abs(shift)] for shift in (0, 1, -1))
+    found = (scipy.optimize.minimize(surprise, x, jac=True, bounds=bounds) for x in starts)
+    return min(found, key=lambda result: result.fun).x

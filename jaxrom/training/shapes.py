@@ -1,0 +1,68 @@
+"""Runs with a mesh each, brought onto one reference mesh whose nodes move with the shape."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrom.core.arrays import real
+from jaxrom.geometry.mesh import Mesh, same_cells
+from jaxrom.geometry.morphing import Morpher
+from jaxrom.geometry.transfer import Transfer
+from jaxrom.geometry.triangulation import Triangulation, can_triangulate
+from jaxrom.models.tabulated import Shapes
+from jaxrom.spaces.kriging import Kriging
+from jaxrom.spaces.weights import unit_points
+
+
+class Morphed(NamedTuple):
+    """The reference mesh, its nodes in each run, and the runs' values on it."""
+
+    mesh: Mesh
+    shapes: Shapes
+    values: Float[np.ndarray, "instants runs fields n"]
+
+
+def morphed(
+    meshes: list[Mesh], runs: Sequence[np.ndarray], points: np.ndarray, names: Sequence[str]
+) -> Morphed:
+    """The reference is the mesh of the run nearest to the middle of the box.
+
+    If all runs have its cells, node goes to node. Otherwise it is morphed onto each run's shape,
+    and the run is read at its points.
+    """
+    middle = int(np.linalg.norm(unit_points(points)[0] - 0.5, axis=1).argmin())
+    reference = meshes[middle]
+    if reference.dimension and all(same_cells(mesh, reference) for mesh in meshes):
+        nodes, values = np.array([mesh.nodes for mesh in meshes], float), list(runs)
+    elif not all(map(can_triangulate, meshes)):
+        raise ValueError(
+            "The runs are on different meshes, and can be morphed to one only if each has linear "
+            "cells in 2D or 3D, and no unused nodes. Give Mesh(points, cells, boundaries) for "
+            "each; or, if their points correspond one to one, give one of the meshes as grid=."
+        )
+    else:
+        morpher, moved, values = Morpher(Triangulation(reference)), [], []
+        for mesh, run, name in zip(meshes, runs, names, strict=True):
+            own = Triangulation(mesh)
+            try:
+                moves = morpher.spread(morpher.onto(own))
+            except ValueError as error:
+                raise ValueError(f"Cannot morph {names[middle]} onto {name}. {error}") from None
+            moved.append(np.asarray(reference.nodes, float) + moves)
+            if folded := morpher.mesh.folded(moved[-1]):
+                warnings.warn(
+                    f"Morphing the mesh of {names[middle]} onto {name} folds {folded} of its "
+                    "simplices, so answers are poor there. Split the box, or name more boundaries "
+                    "so that they say which parts correspond.",
+                    stacklevel=5,
+                )
+            there = Triangulation(reference.moved(moved[-1]))
+            floats = run.astype(np.result_type(run, np.float32))
+            values.append(np.asarray(Transfer.between(own, there)(floats)))
+        nodes = np.array(moved)
+    spread = (nodes - nodes.mean(axis=0)).reshape(len(nodes), -1)
+    weights = Kriging.fitted(points, spread @ spread.T).weights(points)
+    return Morphed(reference, Shapes(real(nodes), weights), np.stack(values, axis=1))
