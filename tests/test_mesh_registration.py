@@ -177,6 +177,22 @@ def test_solids_cell_values_and_surfaces(make, settings):
     assert own < other / 3
 
 
+def test_scattered_runs_are_kriged_and_saved(tmp_path):
+    n, cells = quads(41, 9)
+    points = np.indices(n.shape).reshape(2, -1).T / 40
+    design = qmc.Halton(2, seed=0).random(10)
+
+    def exact(a, b):
+        return (1 + b) * np.tanh((points[:, 0] - 0.3 - 0.3 * a - b * points[:, 1]) / 0.05)
+
+    table = dict(zip("ab", design.T, strict=True))
+    runs = jaxrom.Snapshots([exact(*mu) for mu in design], table, grid=jaxrom.Mesh(points, cells))
+    jaxrom.train(runs).save(tmp_path / "rom")
+    rom = jaxrom.load(tmp_path / "rom")
+    assert rom.report.choice == "aligned kriging"
+    assert over_variation(rom.solve([0.4, 0.6]).state[0], exact(0.4, 0.6)) < 0.01
+
+
 def test_kriging_finds_the_one_direction_that_matters():
     points, tested = qmc.Halton(5, seed=0).random(30), np.random.default_rng(0).random((40, 5))
 

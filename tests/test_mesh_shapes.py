@@ -1,11 +1,14 @@
 """Runs with a mesh each: morphing, answers on the user's mesh, and loads through the shape."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
 
 import jaxrom
 from benchmarks.solvers.su2 import bump
+from jaxrom.files.vtk.write import write_vtk
 from jaxrom.geometry.morphing import Morpher
 from jaxrom.geometry.transfer import Transfer
 from jaxrom.geometry.triangulation import Triangulation
@@ -92,3 +95,22 @@ def test_meshes_that_do_not_belong_together_are_refused(rom):
         rom.solve(0.1, grid=jaxrom.Mesh(nodes))
     with pytest.raises(ValueError, match="probes"):
         rom.solve(0.1, grid=renamed, probes=[0])
+
+
+def test_validate_answers_on_each_held_out_runs_own_mesh(rom, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("held").mkdir()
+    for name, height, columns in (("a", 0.06, 54), ("b", 0.12, 60)):
+        mesh = meshed(height, columns)
+        write_vtk(Path(f"held/{name}.vtm"), mesh, {"p": pressure(mesh, height)})
+    Path("held.csv").write_text("run,height\na,0.06\nb,0.12\n")
+    rom.save("rom")
+    found = run("validate rom held --plot worst.png")
+    assert found["rom"]["worst_error"] < found["interpolation"]["worst_error"] / 3
+    assert "plain interpolation" in found["errors"]["p, %"]
+
+
+def test_float32_gives_the_same_answer(rom):
+    single = rom.astype(np.float32).solve(0.085).state
+    assert single.dtype == rom.astype(np.float32).grid_at(0.085).nodes.dtype == np.float32
+    assert np.abs(single - rom.solve(0.085).state).max() < 1e-3

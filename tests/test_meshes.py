@@ -142,6 +142,7 @@ def test_own_solver_on_a_shuffled_ring():
     assert gain(rom, lambda mu: model.solve(mu).state[0]) > 10
     early = [solver.solve(0.5, times=[0.3]).states for solver in (rom, model)]
     assert_near(*early, 0.02)
+    assert rom.solve(0.5).error_estimate > jaxrom.relative_error(rom.solve(0.5), model.solve(0.5))
 
 
 @pytest.mark.slow

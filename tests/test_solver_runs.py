@@ -306,3 +306,12 @@ def test_validate_takes_the_table_beside_the_folder(run):
     found = run("validate rom held/")
     assert found["runs"]["run2"] == "speed = 3"
     assert found["rom"]["worst_error"] < 1e-10
+
+
+def test_loads_have_error_bars_between_runs_and_the_report_has_them_too():
+    rom = jaxrom.train(read(DATA / "su2/euler"))
+    at_a_run, between = (jaxrom.surface(rom, rom.solve(mach)) for mach in (0.55, 0.57))
+    assert at_a_run.drag_error == 0 < between.drag_error < abs(between.drag)
+    assert between.pressure_coefficient_error.shape == between.pressure.shape
+    leading = [score.name for score in rom.report.scores[:3]]
+    assert leading == ["wall pressure, %", "lift, counts", "drag, counts"]

@@ -174,7 +174,7 @@ class Mesh(Grid):
 
     def moved(self, nodes: Float[AnyArray, "nodes dimensions"]) -> "Mesh":
         """The same cells and boundaries on other nodes. It is differentiable."""
-        nodes = real(nodes)
+        nodes = real(nodes).astype(self.points.dtype)
         if self.connectivity is None or self.xyz is None:
             return replace(self, points=nodes)
         found = replace(self, xyz=self.xyz.at[:, self.axes].set(nodes), points=nodes, layer=None)

@@ -179,7 +179,7 @@ class Rom(AbstractSolver):
             raise ValueError("probes are cells of the ROM's own mesh; with grid=, index the state.")
         return moved_to(self.model, AbstractSolver.solve(self, mu, times=times), grid)
 
-    def scatter(self, solution: Solution) -> local.Scatter | None:
+    def _likely(self, solution: Solution) -> local.Scatter | None:
         """Answers about as likely as this ROM's own; None if it has no estimate for each field."""
         if solution.field_estimates is None or not is_concrete(self.weights.nodes):
             return None
@@ -194,7 +194,7 @@ class Rom(AbstractSolver):
 
         Its sum over the points is that of |state| times `field_estimates`. `grid` is as in `solve`.
         """
-        if (found := self.scatter(solution := self.solve(mu))) is None:
+        if (found := self._likely(solution := self.solve(mu))) is None:
             raise ValueError("local_error needs a ROM that jaxrom.train made of several runs.")
         solution = replace(solution, state=local.local_error(found))
         return (solution if grid is None else moved_to(self.model, solution, grid)).state

@@ -118,6 +118,12 @@ def apart(nodes: np.ndarray) -> np.ndarray:
     return np.delete(first, pairs[:, 1])
 
 
+def twins(points: np.ndarray) -> np.ndarray:
+    """For each point, the one among those `apart` that stands for it."""
+    nodes = unit_points(points)[0]
+    return (kept := apart(nodes))[KDTree(nodes[kept]).query(nodes)[1]]
+
+
 def _feature_weights(nodes: np.ndarray, scheme: str, usable: np.ndarray) -> np.ndarray:
     """The matrix from features (hats, cubes, polynomials) to the weights of the usable nodes."""
     count = len(nodes)

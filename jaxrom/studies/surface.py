@@ -121,7 +121,7 @@ def surface(
     if (
         found.lift is None
         or not isinstance(solver, Rom)
-        or not (likely := solver.scatter(solution))
+        or not (likely := solver._likely(solution))
     ):
         return found
 

@@ -18,7 +18,7 @@ from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.space import AbstractSpace
-from jaxrom.spaces.weights import Interpolant, distinct
+from jaxrom.spaces.weights import Interpolant, twins
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.frames import Framer
 from jaxrom.training.slab_losses import slab_losses
@@ -77,7 +77,7 @@ def final_estimates(
 
 def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Support:
     weights = Interpolant("linear", 0.0, logarithmic).weights(points)
-    nodes = np.asarray(weights.nodes, float)[distinct(points)]
+    nodes = np.asarray(weights.nodes, float)[np.unique(twins(points))]
     apart = np.linalg.norm(nodes[:, None] - nodes, axis=-1) + np.diag(np.full(len(nodes), np.inf))
     axes = np.linalg.eigh(np.atleast_2d(np.cov(nodes.T)))[1].T
     along = nodes @ axes.T
@@ -138,7 +138,7 @@ def _by_distance(
     rom: Rom, validation: CrossValidation, measured: Measurement, nodes: np.ndarray
 ) -> tuple[Factors, Table]:
     """The factors on the remoteness, and the floors."""
-    once = np.isin(np.arange(len(nodes)), distinct(validation.points))
+    once = np.isin(np.arange(len(nodes)), twins(validation.points))
     usable = np.array([once & ~fold.left_out for fold in validation.folds for _ in fold.tested])
     apart = np.linalg.norm(nodes[validation.tested, None] - nodes, axis=-1)
     apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))

@@ -11,7 +11,7 @@ from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import Dictionary
-from jaxrom.spaces.weights import distinct
+from jaxrom.spaces.weights import distinct, twins
 from jaxrom.training.predictions import coefficients_at, states_at
 
 _MOST_FOLDS = 16  # Of single members; and a quarter as many along each axis of a lattice.
@@ -80,7 +80,7 @@ class CrossValidation:
         self.points = np.asarray(dictionary.parameters)
         self.counts = np.array([len(np.unique(column)) for column in self.points.T])
         self.on_lattice = np.prod(self.counts, dtype=float) <= len(self.points)
-        self.folds, self.surrounded = folds(self.points)
+        self.folds, self.surrounded = folds(self.points[twins(self.points)])
         self.tested = np.concatenate([np.zeros(0, int), *(fold.tested for fold in self.folds)])
         steps = np.asarray(dictionary.steps)
         slots = np.abs(steps[:, None] - steps[-1] * _INSTANTS).argmin(axis=0)

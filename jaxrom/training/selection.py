@@ -53,6 +53,7 @@ _PLAIN_CREDIT, _ALIGNED_CREDIT = 2.5, 1.25
 # Times a state's fourth differences: the least such noise on generated problems.
 _LEAST_NOISE = 0.003
 _FAR_BEHIND = 3.0  # No bend or fit is tried on a space that trails by more than this.
+_FLATTERY = 1.3  # Flows minimise the very misses that the folds measure, so they must lead by this.
 _LEAST_CLOCK_GAIN = 0.2  # Clocks that explain less of how neighbours differ are chance.
 _SMALL = 1e-4  # Ten times the knots' own error. Below it, nothing dearer is tried.
 _WORTH_RERUNNING = 0.01  # The mean error over the folds; the ROM's own is a few times less.
@@ -228,7 +229,8 @@ class Selection:
             if self.in_cells and not self.model.steady:
                 # A raster's maps follow the waves through time, which may outweigh its walls.
                 spaces.append(as_points(self.dictionary, grid, align))
-            return sorted(map(self.interpolated, spaces), key=self.rank)
+            own, *others = map(self.interpolated, spaces)
+            return [x for x in others if self.rank(x) < _FLATTERY * self.rank(own)] or [own]
         return [self.interpolated(align(self.dictionary, grid))]
 
     def _staged(self, best: Measured) -> Measured:

@@ -11,7 +11,7 @@ _ENOUGH, _BEHIND = 4.0, 2.0
 
 
 def unconverged(runs: list[Run]) -> list[str]:
-    """A note, which is also warned of, if the residual of some runs stayed far above the others'."""
+    """A note and a warning, if the residual of some runs stayed far above the others'."""
     known = {run.name: run.residuals for run in runs if run.residuals is not None}
     if not known:
         return []
