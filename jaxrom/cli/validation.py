@@ -19,10 +19,9 @@ from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.solver import Solution
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.other_meshes import moved_to
-from jaxrom.rom.report import Score
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.sweep import sweep
-from jaxrom.training.scores import scores
+from jaxrom.training.scores import scores, side_by_side
 from jaxrom.training.snapshots import Snapshots
 
 Table = dict[str, Any]
@@ -110,7 +109,7 @@ def _against_files(rom: Rom, options: Namespace) -> tuple[Table, Figure]:
     misses = {name: errors(found, truths) for name, found in states.items()}
     table |= {name: scored(results[name], misses[name], points) for name in states}
     mine, plain = (scores(rom.model, points, found, truths, meshes) for found in states.values())
-    table["errors"] = {x: Score(x, mine[x], plain[x]).described() for x in mine if x in plain}
+    table["errors"] = {row.name: row.described() for row in side_by_side(mine, plain)}
     worst = int(np.argmax(misses["rom"]))
     shown = {name: found[worst] for name, found in ({"held out": truths} | states).items()}
     model = (

@@ -40,7 +40,7 @@ class Tabulated(AbstractModel):
     Attributes:
         ending: that of the files that the snapshots were read from.
         case: what the settings of their solver say.
-        shapes: those of the runs, if they differ; `grid` then has their mean.
+        shapes: those of the runs, if they differ; `grid` is then the most central run's.
     """
 
     parameters: Parameters

@@ -22,7 +22,7 @@ from jaxrom.training.mesh_frames import reordered, stand_in
 from jaxrom.training.offline_defect import with_offline_defect
 from jaxrom.training.offline_fit import with_offline_fit
 from jaxrom.training.row_selection import hyper_reduce
-from jaxrom.training.scores import scores
+from jaxrom.training.scores import scores, side_by_side
 from jaxrom.training.selection import Measured, Selection
 
 
@@ -34,7 +34,7 @@ def _scores(selection: Selection, chosen: Measured) -> tuple[Score, ...]:
         scores(selection.model, points, folds.finals(x.candidate.rom, x.measurement), truths)
         for x in (chosen, plain)
     )
-    return tuple(Score(name, own[name], other[name]) for name in own if name in other)
+    return side_by_side(own, other)
 
 
 def assemble(

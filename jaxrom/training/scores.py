@@ -11,6 +11,7 @@ from jaxrom.models.loads import Surface, loads
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.solver import Solution
 from jaxrom.models.walls import on_a_mesh, reported_walls
+from jaxrom.rom.report import Score
 
 _COUNTS = {"lift": 1e3, "drag": 1e4}
 
@@ -54,3 +55,10 @@ def scores(
         for name, value in row.items():
             found.setdefault(name, []).extend([value] * (not np.isnan(value)))
     return {name: (float(np.median(x)), max(x)) for name, x in found.items() if x}
+
+
+def side_by_side(
+    own: dict[str, tuple[float, float]], plain: dict[str, tuple[float, float]]
+) -> tuple[Score, ...]:
+    """A ROM's `scores` beside plain interpolation's."""
+    return tuple(Score(name, own[name], plain[name]) for name in own if name in plain)

@@ -127,8 +127,8 @@ class Selection:
     def _rank_with_swing(self, entry: Measured) -> float:
         """The rank among interpolants of one space."""
         way = entry.candidate.interpolant
-        swings = self.on_lattice and isinstance(way, Interpolant)
-        swing = way.lebesgue_constant(self.points) if swings else 1  # type: ignore[union-attr]
+        assert isinstance(way, Interpolant)
+        swing = way.lebesgue_constant(self.points) if self.on_lattice else 1
         return self.rank(entry) * swing**_SWING_POWER
 
     def interpolated(self, space: AbstractSpace, alignment: Alignment | None = None) -> Measured:
