@@ -4,13 +4,11 @@
 """
 
 import sys
-from pathlib import Path
 
 import gmsh
 import numpy as np
-from scipy.stats import qmc
 
-from benchmarks.solvers import su2
+from benchmarks.solvers import design, su2
 
 BOX = {"mach": (2.2, 3.0), "angle": (6.0, 11.0), "length": (0.8, 1.2)}
 SETTINGS = su2.EULER | {
@@ -51,18 +49,9 @@ def mesh(angle, length, size=0.028):
     return found
 
 
-def make(folder, unit):
-    """Run SU2 at points of the unit box, unless it has."""
-    rows = qmc.scale(unit, *np.transpose(list(BOX.values()))).round(4)
-    lines = [",".join(["run", *BOX])]
-    for number, (mach, *geometry) in enumerate(rows):
-        if not (own := folder / f"run{number:02d}").joinpath("restart.dat").exists():
-            su2.run(own, mesh(*geometry), SETTINGS | {"MACH_NUMBER": mach})
-        lines.append(",".join([own.name, *map(str, rows[number])]))
-    folder.with_suffix(".csv").write_text("\n".join(lines) + "\n")
+def solve(folder, mach, angle, length):
+    su2.run(folder, mesh(angle, length), SETTINGS | {"MACH_NUMBER": mach})
 
 
 if __name__ == "__main__":
-    corners = np.indices((2, 2, 2)).reshape(3, -1).T
-    make(Path(sys.argv[1], "train"), np.r_[corners, qmc.Halton(3, scramble=False).random(13)[1:]])
-    make(Path(sys.argv[1], "test"), np.random.default_rng(0).random((12, 3)))
+    design.campaign(sys.argv[1], BOX, solve, 20, 12)
