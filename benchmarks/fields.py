@@ -50,7 +50,7 @@ def compare(label, model, members, points, worst):
     truths, found = full_solves(model, points), jaxrom.sweep(rom, points)
     plain = jaxrom.interpolate(model, getattr(rom.space, "dictionary", rom.space))
     blends = np.tensordot(jax.vmap(plain.weights)(points), plain.space.snapshots[-1], 1)
-    errors, baseline = (field_errors(model, x, truths) for x in (found.outputs, blends))
+    errors, baseline = (field_errors(x, truths) for x in (found.outputs, blends))
     worst.consider(label, model, errors[:, 0], found.outputs, truths)
     worst.pool += [(label, *pair) for pair in zip(errors[:, 0], found.error_estimate, strict=True)]
     row = {

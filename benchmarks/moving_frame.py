@@ -28,7 +28,9 @@ from jaxrom.plots._errors import draw_estimates
 from jaxrom.training.cross_validation import CrossValidation
 from jaxrom.training.members import FRAMES, clock_steps, kept_steps, solve_members
 from jaxrom.training.predictions import coefficients_at, states_at
-from jaxrom.training.selection import Selection
+from jaxrom.training.routes import route_for
+from jaxrom.training.routes.route import Offer
+from jaxrom.training.selection import Selection, logarithmic_axes
 
 POINTS, MANY_POINTS = 40, 1000  # The errors are those at the first few; the estimate uses all.
 TOLERANCES = (1e-2, 5e-3, 1e-3)
@@ -87,13 +89,13 @@ def measure(label, model, members, worst):
     rom, seconds = once(lambda: jaxrom.train(model, members))
     points = box_points(model, MANY_POINTS, POINT_SEED)
     truths, found = full_solves(model, points), jaxrom.sweep(rom, points)
-    everywhere = field_errors(model, found.outputs, truths)
+    everywhere = field_errors(found.outputs, truths)
     worst.pool.append((label, everywhere[:, 0], found.error_estimate))
     plain = jaxrom.interpolate(model, getattr(rom.space, "dictionary", rom.space))
     # Where it is unphysical, plain interpolation still has a first field to compare with.
     weights = jax.vmap(plain.weights)(points[:POINTS])
     blends = np.einsum("pk,k...->p...", weights, plain.space.snapshots[-1])
-    errors, baseline = everywhere[:POINTS], field_errors(model, blends, truths[:POINTS])
+    errors, baseline = everywhere[:POINTS], field_errors(blends, truths[:POINTS])
     worst.consider(label, model, errors[:, 0], found.outputs, truths)
     status = np.r_[found.status, jaxrom.sweep(rom, model.parameters.lattice(2)).status]
     hardest = np.median(errors, axis=0).argmax()
@@ -151,7 +153,7 @@ def members(table, worst, names):
             for count in MEMBER_COUNTS:
                 rom = jaxrom.train(model, model.parameters.lattice(count))
                 states = final_states(rom, points)
-                errors = field_errors(model, states, truths)[:, 0]
+                errors = field_errors(states, truths)[:, 0]
                 worst.consider(
                     f"{name}, {cells} cells, {count} members", model, errors, states, truths
                 )
@@ -164,23 +166,23 @@ def members(table, worst, names):
 def _designs(model, points):
     """The candidates that `train` would choose if its parts were added one at a time."""
     solved = solve_members(model, points, kept_steps(model, FRAMES), clock_steps(model, FRAMES))
-    selection = Selection(model, solved, FRAMES)
-    framer, runs = selection.framer, selection.framer.runs
+    route = route_for(model, solved, FRAMES, logarithmic_axes(model, solved.points))
+    selection, framer, runs = Selection(route), route.framer, route.framer.runs
     framer.runs = Runs(runs.states, runs.times, runs.unit, runs.periodic)
-    by_values = selection.in_moving_frame(framer.one_clock())
+    by_values = [*map(selection.interpolated, route.one_clock())]
     framer.runs = runs
-    by_family = selection.in_moving_frame(framer.one_clock())
-    timed = selection.in_moving_frame(framer.own_clocks(find_rates(runs)))
+    by_family = [*map(selection.interpolated, route.one_clock())]
+    timed = [*map(selection.interpolated, route.offers(framer.own_clocks(find_rates(runs))))]
 
     def best(entries):
         return min(entries, key=selection.rank)
 
     def fitted(entries, *width):
-        return best(selection.conserving(entry.candidate, *width) for entry in entries)
+        return best(selection.best_of(route.fits(entry.candidate, *width)) for entry in entries)
 
     starts = min(by_family, timed, key=lambda entries: selection.rank(best(entries)))
     return {
-        "best plain interpolation": selection.interpolated(selection.dictionary),
+        "best plain interpolation": selection.interpolated(Offer(route.dictionary)),
         "aligned by values": best(by_values),
         "by families": best(by_family),
         "own clocks": best(timed),
@@ -201,7 +203,7 @@ def parts(table, worst, names):
         for part, (candidate, _) in _designs(model, points).items():
             rom = candidate.build(np.ones(len(points), bool))
             states = final_states(rom, tests)
-            errors = field_errors(model, states, truths)[:, 0]
+            errors = field_errors(states, truths)[:, 0]
             worst.consider(f"{name}, {part}", model, errors, states, truths)
             table.add(case=name, part=part, median=np.median(errors), worst=errors.max())
         jax.clear_caches()

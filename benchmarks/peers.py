@@ -139,7 +139,7 @@ def measure(name):
         predict, training = once(builder)
         states = predict(points)
         errors, misses = (
-            field_errors(model, resampled(states, model), x)[:, 0] for x in (truths, reference)
+            field_errors(resampled(states, model), x)[:, 0] for x in (truths, reference)
         )
         table.add(
             case=name,

@@ -26,7 +26,7 @@ def search(table, names):
         model = getattr(textbook, name)()[0]
         rom, seconds = once(lambda model=model: jaxrom.train(model, tolerance=SEARCHED))
         points = box_points(model, 1000 if rom.report.stopped != "stalled" else 40, POINT_SEED)
-        errors = field_errors(model, jaxrom.sweep(rom, points).outputs, full_solves(model, points))
+        errors = field_errors(jaxrom.sweep(rom, points).outputs, full_solves(model, points))
         table.add(
             case=name,
             runs=len(rom.members),

@@ -22,7 +22,7 @@ def full_solves(model, points):
     return found.outputs
 
 
-def field_errors(model, states, truths):
-    """Relative L1 errors (points, fields), weighted by cell volume on a Cartesian grid."""
-    volumes, axes = model.grid.importance, tuple(range(2, truths.ndim))
-    return np.sum(np.abs(states - truths) * volumes, axes) / np.sum(np.abs(truths) * volumes, axes)
+def field_errors(states, truths):
+    """Relative L1 errors (points, fields)."""
+    axes = tuple(range(2, truths.ndim))
+    return np.sum(np.abs(states - truths), axes) / np.sum(np.abs(truths), axes)

@@ -26,7 +26,7 @@ def test_the_estimate_covers_every_field_at_the_times_asked_for(dam):
         found = jax.vmap(lambda mu, time=time: dam.solve(mu, times=[time]))(points)
         truth = jax.vmap(lambda mu, time=time: dam.model.solve(mu, times=[time]))(points)
         estimates.append(found.field_estimates)
-        errors.append(field_errors(dam.model, found.states[:, 0], truth.states[:, 0]))
+        errors.append(field_errors(found.states[:, 0], truth.states[:, 0]))
     ratios = np.divide(estimates, errors)
     assert np.mean(ratios >= 1) >= 0.85 and ratios.min() > 1 / 3 and np.median(ratios) < 5
     for depth in np.median([errors, estimates], axis=2)[..., 0]:
@@ -47,7 +47,7 @@ def test_the_estimate_sees_an_error_that_every_fold_misses():
         box_points(model, 40, 0),
     )
     found, truth = (jaxrom.sweep(solver, points) for solver in (rom, model))
-    errors = field_errors(model, found.outputs, truth.outputs)[:, 0]
+    errors = field_errors(found.outputs, truth.outputs)[:, 0]
     assert np.median(errors) > 20 * rom.report.worst_error
     assert np.all(found.error_estimate >= errors) and np.median(found.error_estimate / errors) < 5
 
@@ -71,7 +71,7 @@ def test_a_sweep_meets_its_tolerance(dam, tmp_path):
     found = jaxrom.sweep(dam, points, tolerance=tolerance, checkpoint=tmp_path)
     assert np.array_equal(found.from_full_model, ~(alone.error_estimate <= tolerance))
     assert found.status.tolist() == [Status.OK] * 41 + [Status.BAD_PARAMETER]
-    assert field_errors(dam.model, found.outputs, truth.outputs)[:-1, 0].max() <= tolerance
+    assert field_errors(found.outputs, truth.outputs)[:-1, 0].max() <= tolerance
     full = found.from_full_model[:-1]
     assert_near(found.outputs[:-1][full], truth.outputs[:-1][full], 1e-13)
     assert_near(found.outputs[:-1][~full], alone.outputs[:-1][~full], 0)
@@ -81,7 +81,7 @@ def test_a_sweep_meets_its_tolerance(dam, tmp_path):
 def test_plots_of_the_estimate_and_of_the_error(dam):
     points = box_points(dam.model, 12, 6)
     found, truth = (jaxrom.sweep(solver, points) for solver in (dam, dam.model))
-    errors = field_errors(dam.model, found.outputs, truth.outputs)[:, 0]
+    errors = field_errors(found.outputs, truth.outputs)[:, 0]
     dots = plots.estimates(dam, found, truth).axes[0].lines[-1].get_xydata()
     assert_near(dots, np.c_[errors, found.error_estimate], 1e-12)
     assert_near(
@@ -106,9 +106,7 @@ def test_a_sweeps_full_runs_extend_the_rom():
     before, truth = (jaxrom.sweep(solver, points).outputs for solver in (rom, model))
     larger = jaxrom.extend(rom, jaxrom.sweep(rom, points, tolerance=1e-4))
     assert len(larger.members) == 6 and np.array_equal(larger.members[:3], rom.members)
-    old, new = (
-        field_errors(model, x, truth) for x in (before, jaxrom.sweep(larger, points).outputs)
-    )
+    old, new = (field_errors(x, truth) for x in (before, jaxrom.sweep(larger, points).outputs))
     assert new.max() < old.max() / 2
     assert np.array_equal(jaxrom.sweep(rom, points).outputs, before)
     assert jaxrom.extend(rom, [0.6]) is rom

@@ -14,7 +14,6 @@ from benchmarks.truth import box_points, field_errors
 from jaxrom import problems
 from jaxrom.core.modules import replace
 from jaxrom.models.parameters import Parameters
-from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.defect_table import DefectTable
 from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.training.calibration import calibrated
@@ -23,6 +22,7 @@ from jaxrom.training.members import kept_steps, solve_members
 from jaxrom.training.offline_defect import with_offline_defect
 from jaxrom.training.offline_fit import with_offline_fit
 from jaxrom.training.predictions import coefficients_at, states_at
+from jaxrom.training.routes import route_for
 from jaxrom.training.selection import Selection
 from jaxrom.training.weighted_regression import weighted_regression
 from tests.helpers import assert_near, central, error
@@ -32,7 +32,7 @@ def errors_over_the_box(rom, count=8):
     points = box_points(rom.model, count, 5)
     found, truth = (jaxrom.sweep(solver, points) for solver in (rom, rom.model))
     assert np.all(found.status <= jaxrom.Status.OUT_OF_RANGE)
-    return field_errors(rom.model, found.outputs, truth.outputs)[:, 0]
+    return field_errors(found.outputs, truth.outputs)[:, 0]
 
 
 @pytest.fixture(scope="module")
@@ -65,12 +65,12 @@ def test_the_fit_is_differentiable_and_survives_saving(sod4, tmp_path):
 def online_tube():
     """A ROM that makes its fit and measures its defect in every query, and its folds."""
     model, kept = problems.shock_tube(40), kept_steps(problems.shock_tube(40), 4)
-    selection = Selection(model, solve_members(model, np.linspace(0, 0.8, 4)[:, None], kept), 4)
-    start = selection.in_moving_frame(selection.framer.one_clock())[0].candidate
-    candidate, measured = selection.conserving(start)
-    indicator = ConservationDefect.of(selection.volumes(candidate, check=True), start.rom.space)
-    online = replace(candidate.build(np.ones(4, bool)), indicator=indicator)
-    estimator = calibrated(online, selection.validation, measured, selection.framer)
+    members = solve_members(model, np.linspace(0, 0.8, 4)[:, None], kept)
+    selection = Selection(route := route_for(model, members, 4, np.zeros(1, bool)))
+    start = selection.interpolated(route.one_clock()[0]).candidate
+    candidate, measured = selection.best_of(route.fits(start))
+    online = route.checked(candidate.build(np.ones(4, bool)), candidate)
+    estimator = calibrated(online, selection.validation, measured, route.losses_by_stage(online))
     return replace(online, estimator=estimator), selection.validation
 
 
@@ -144,7 +144,7 @@ def test_pulses_that_cross_need_their_own_clocks():
     assert errors_over_the_box(rom).max() < 0.01
     speeds = np.linspace(0.5, 1.5, 60)
     found, truth = (jaxrom.sweep(solver, speeds) for solver in (rom, rom.model))
-    errors = field_errors(rom.model, found.outputs, truth.outputs)[:, 0]
+    errors = field_errors(found.outputs, truth.outputs)[:, 0]
     assert errors.max() > 2 * np.median(errors)  # Where two fronts pass through each other.
     assert np.all(found.error_estimate >= 0.8 * errors - 1e-12)
     early = [solver.solve(1.2, times=[0.1]).states[0] for solver in (rom, rom.model)]

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrom
 from benchmarks import user_models
-from jaxrom.files.migrations import VERSION
+from jaxrom.compat.migrations import VERSION
 from jaxrom.files.schema import SCHEMA
 from tests.helpers import ROOT, assert_near, finish, start_python
 

@@ -52,7 +52,10 @@ def straight_wing(size=0.024):
 
     def wanted(dimension, tag, x, y, z, given):
         beyond = max(y - SQUEEZED, 0)
-        plate, nose = np.hypot(max(-x, x - 1 + (1 - TAPER) * min(y / SQUEEZED, 1), 0), z), np.hypot(x, z)
+        plate, nose = (
+            np.hypot(max(-x, x - 1 + (1 - TAPER) * min(y / SQUEEZED, 1), 0), z),
+            np.hypot(x, z),
+        )
         gap = max(np.hypot(plate, beyond) - THICKNESS / 2, 0)
         near = size + (0.1 if z > 0 else 0.2) * gap + 0.25 * max(gap - 0.4, 0)
         return min(near, size / 4 + 0.25 * np.hypot(nose, beyond), 2.5)
@@ -71,7 +74,11 @@ def straight_wing(size=0.024):
     gmsh.finalize()
     middles = nodes[facets].mean(axis=1)
     root, far = middles[:, 1] < 1e-9, np.abs(middles).max(axis=1) > 2
-    return nodes, solids, {"wall": facets[~root & ~far], "root": facets[root], "far": facets[far & ~root]}
+    return (
+        nodes,
+        solids,
+        {"wall": facets[~root & ~far], "root": facets[root], "far": facets[far & ~root]},
+    )
 
 
 def mesh(sweep):

@@ -2,8 +2,7 @@
 
 Values change slowly along a front, so the points beside one another there sample it far more
 finely across than the mesh's spacing suggests. The interpolant is a polyharmonic spline, r^5 with
-a parabola, in a metric that shortens distances along the front. The constants were set on
-generated fronts.
+a parabola, in a metric that shortens distances along the front.
 """
 
 import itertools
@@ -12,11 +11,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.spatial import KDTree
 
+from jaxrom.alignment.settings import BARE_POINTS
 from jaxrom.alignment.tours import Points
+from jaxrom.core.tolerances import ROUND_OFF
 
-_STRETCH = 4.0  # More would follow a straight front better, and a curved one worse.
-_STENCIL, _CANDIDATES = {2: 24, 3: 32}, {2: 60, 3: 128}
-_RIDGE = 1e-10  # Points on two grid lines alone determine no parabola.
 _AT_ONCE = 2048  # Stencils.
 
 
@@ -41,23 +39,24 @@ def along_fronts(
 
     `tensors` are the mean outer products of the slopes, whose main axis lies across a front.
     """
-    points, axes = tree.data, tree.m
+    points, (stencil, candidates) = tree.data, BARE_POINTS.stencil[tree.m - 2]
     found = np.empty((len(targets), values.shape[1]))
     centres, which = np.unique(owners, return_inverse=True)
     for start in range(0, len(centres), _AT_ONCE):
         own = centres[start : start + _AT_ONCE]
         strengths, directions = np.linalg.eigh(tensors[own])
         shares = strengths / (strengths[:, -1:] + np.finfo(float).tiny)
-        metric = directions * np.sqrt(np.maximum(shares, _STRETCH**-2))[:, None]
-        near = tree.query(points[own], min(_CANDIDATES[axes], len(points)))[1]
+        metric = directions * np.sqrt(np.maximum(shares, BARE_POINTS.stretch**-2))[:, None]
+        near = tree.query(points[own], min(candidates, len(points)))[1]
         x = (points[near] - points[own, None]) @ metric
-        nearest = np.argsort(np.sum(x**2, axis=2), axis=1)[:, : _STENCIL[axes]]
+        nearest = np.argsort(np.sum(x**2, axis=2), axis=1)[:, :stencil]
         x, near = np.take_along_axis(x, nearest[..., None], 1), np.take_along_axis(near, nearest, 1)
         reach = np.abs(x).max(axis=(1, 2), keepdims=True)
         x, metric = x / reach, metric / reach
         terms = _parabola(x)
         size = terms.shape[2]
-        ridge = np.broadcast_to(_RIDGE * np.eye(size), (len(own), size, size))
+        # Points on two grid lines alone determine no parabola.
+        ridge = np.broadcast_to(ROUND_OFF * np.eye(size), (len(own), size, size))
         system = np.block([[_kernel(x[:, :, None], x[:, None]), terms], [terms.mT, ridge]])
         known = np.pad(values[near] - values[own, None], [(0, 0), (0, size), (0, 0)])
         weights = np.linalg.solve(system, known)

@@ -9,20 +9,14 @@ from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
 from jaxrom.alignment.scattered import Scattered
+from jaxrom.alignment.settings import BARE_POINTS
 from jaxrom.alignment.tours import Points, curve_order, on_a_curve, thinness
+from jaxrom.core.tolerances import FLAT
 from jaxrom.geometry.faces import varying_axes
 from jaxrom.geometry.grid import Grid, edges_around, ticks_of
 from jaxrom.geometry.mesh import Mesh
 
-_FLAT = 1e-4  # Of the widest spread. Coordinates are often written with six digits.
 _SMALLER_BOX = 0.5  # The axes are turned if that shrinks the points' box to this share.
-_STEEPEST = 3.0  # A surface is a sheet if its shadow brings no points nearer than by this factor.
-_SURFACE = 0.25  # Neighbours that spread less than this out of a plane lie on a surface.
-_QUANTILES, _NEIGHBOURS = 32, 24
-_MOST_GRADING = 4.0  # Of a mesh's coarse spacing over its fine one, for a uniform raster.
-_REFINEMENT = {2: 2.0, 3: 1.25}  # Raster cells per point, along each axis.
-_MOST_CELLS = 2**20
-_HIDDEN = 0.01  # Share of neighbours that may hide each other, as at a rim, in a faithful shadow.
 _LEVELS = 2**12  # Quantiles of a coordinate: finer than any raster's lines.
 
 
@@ -52,7 +46,7 @@ def _flattened(points: Points) -> Points:
     centred = points - points.mean(axis=0)
     _, spreads, axes = np.linalg.svd(centred, full_matrices=False)
     axes *= np.sign(axes[np.arange(len(axes)), np.abs(axes).argmax(axis=1)])[:, None]
-    turned = centred @ axes[spreads > _FLAT * spreads[0]].T
+    turned = centred @ axes[spreads > FLAT * spreads[0]].T
     boxes = [np.prod(np.ptp(x, axis=0)) for x in (turned, points)]
     return turned if turned.shape != points.shape or boxes[0] < _SMALLER_BOX * boxes[1] else points
 
@@ -89,13 +83,13 @@ def lattice_of(mesh: Mesh) -> Lattice | None:
 
 def _unrolled(points: Points) -> Points:
     """A sheet in space as its shadow on its mean plane; anything else as it is."""
-    if points.shape[1] < 3 or thinness(points, 2) > _SURFACE:
+    if points.shape[1] < 3 or thinness(points, 2) > BARE_POINTS.thin:
         return points
     centred = points - points.mean(axis=0)
     shadow = centred @ np.linalg.svd(centred, full_matrices=False)[2][:2].T
     apart, near = KDTree(shadow).query(shadow, 4)
     real = np.linalg.norm(points[near] - points[:, None], axis=2)
-    return shadow if np.mean(real > _STEEPEST * apart) < _HIDDEN else points
+    return shadow if np.mean(real > BARE_POINTS.steepest * apart) < BARE_POINTS.hidden else points
 
 
 def _evened(x: Float[np.ndarray, " n"], pieces: int) -> PchipInterpolator:
@@ -113,21 +107,21 @@ def raster_of(mesh: Mesh, most_cells: int) -> Raster:
     )
     points = _unrolled(_flattened(distinct))
     count, axes = points.shape
-    solid = axes == 2 or thinness(points, 2) > _SURFACE
-    gaps, near = KDTree(points).query(points, min(_NEIGHBOURS, count))
+    solid = axes == 2 or thinness(points, 2) > BARE_POINTS.thin
+    gaps, near = KDTree(points).query(points, min(4 * BARE_POINTS.neighbours, count))
     fine, coarse = np.quantile(gaps[:, -1], [0.25, 0.95])
     # Stretched lines bend the path of a front, so they are only for meshes that need them.
-    graded = coarse > _MOST_GRADING * fine
-    maps = [_evened(x, _QUANTILES if graded else 1) for x in points.T]
+    graded = coarse > BARE_POINTS.grading * fine
+    maps = [_evened(x, BARE_POINTS.quantiles if graded else 1) for x in points.T]
     levels = np.linspace(0, 1, _LEVELS)
     even = np.stack([np.interp(x, m(levels), levels) for x, m in zip(points.T, maps, strict=True)])
     spacing = np.median(np.ptp(even[:, near], axis=2), axis=1)
-    spacing = np.maximum(spacing, spacing.max() / _QUANTILES)
-    cells = count * _REFINEMENT[axes] ** axes if solid else count**1.5
+    spacing = np.maximum(spacing, spacing.max() / BARE_POINTS.quantiles)
+    cells = count * BARE_POINTS.refinement[axes - 2] ** axes if solid else count**1.5
     if solid and not graded:  # As fine as the finer points, also where the box holds none.
         volume = (np.pi if axes == 2 else 4 * np.pi / 3) * fine**axes / near.shape[1]
-        cells *= np.clip(np.ptp(points, axis=0).prod() / (count * volume), 1, _MOST_GRADING)
-    scale = (min(cells, most_cells, _MOST_CELLS) * spacing.prod()) ** (1 / axes)
+        cells *= np.clip(np.ptp(points, axis=0).prod() / (count * volume), 1, BARE_POINTS.grading)
+    scale = (min(cells, most_cells, BARE_POINTS.most_cells) * spacing.prod()) ** (1 / axes)
     shape = np.maximum(np.round(scale / spacing), 4).astype(int)
     ticks = [m(np.linspace(0, 1, count)) for m, count in zip(maps, shape, strict=True)]
     centres = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, axes)

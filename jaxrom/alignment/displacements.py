@@ -6,20 +6,10 @@ from scipy import ndimage
 
 from jaxrom.alignment.groupwise import PRECISION, Registered, Trends, register
 from jaxrom.alignment.images import images_of, pixels_of, transported
+from jaxrom.alignment.settings import IMAGES
 from jaxrom.alignment.strain import one_to_one
 from jaxrom.core.parallel import in_threads
 from jaxrom.spaces.weights import chebyshev, exponents_up_to
-
-_PIXELS_PER_ELEMENT = 3
-# Registration starts under a blur of this share of the image, and of so many pixels at least. Under
-# a narrower one, a map that is tracked from the frame before falls behind its front.
-_WIDEST, _LEAST_WIDEST = 1 / 12, 2.0
-_SEARCH_STEPS, _TRACKING_STEPS = 20, 8
-_FINAL_STEPS = 80  # Most users want the end, so its search is left to converge.
-_SEARCHES = 4  # Over the run, besides the one at its start.
-_STEPS_PER_RUN = 160  # At least, so that frames that lie far apart get more.
-_CLEARLY_BETTER = 0.1  # In the misfit's logarithm. Short of it, the gentler start is kept.
-_MEMBERS_PER_TERM = 5  # A trend with more terms would follow the misalignment too.
 
 
 def _trends(unit: np.ndarray) -> Trends:
@@ -30,7 +20,9 @@ def _trends(unit: np.ndarray) -> Trends:
         return (np.eye(len(unit)) - table @ np.linalg.pinv(table, 1e-7)).astype(PRECISION)
 
     terms = {degree: len(unit) - round(np.trace(beyond(degree))) for degree in (1, 2)}
-    degree = int(terms[1] < len(unit)) + (terms[1] < terms[2] <= len(unit) / _MEMBERS_PER_TERM)
+    degree = int(terms[1] < len(unit)) + (
+        terms[1] < terms[2] <= len(unit) / IMAGES.members_per_term
+    )
     return Trends(beyond(degree), beyond(max(degree, 1)))
 
 
@@ -45,7 +37,7 @@ def _composed(outer: np.ndarray, inner: np.ndarray, periodic: tuple[bool, ...]) 
 
 def _best(found: list[Registered]) -> Registered:
     least = min(float(each.misfit) for each in found)
-    return next(each for each in found if float(each.misfit) <= least + _CLEARLY_BETTER)
+    return next(each for each in found if float(each.misfit) <= least + IMAGES.clearly_better)
 
 
 def field_knots(
@@ -58,12 +50,13 @@ def field_knots(
     """The knots of `NodeMaps` for some `members` of the states at each frame, by index."""
     shape, last = states[0].shape[2:], len(times) - 1
     pixels = pixels_of(shape)
-    elements = np.maximum(np.round(np.array(pixels) / _PIXELS_PER_ELEMENT), 2).astype(int)
+    elements = np.maximum(np.round(np.array(pixels) / IMAGES.element), 2).astype(int)
     nodes = tuple((elements + np.logical_not(periodic)).tolist())
     pixel, cell = ((elements / sizes).reshape(-1, *[1] * len(shape)) for sizes in (pixels, shape))
     still, trends = np.zeros((len(unit), len(shape), *nodes), PRECISION), _trends(unit)
     centre = int(np.argmin(np.sum((unit - unit.mean(axis=0)) ** 2, axis=1)))
-    widest = max(_WIDEST * max(pixels), _LEAST_WIDEST)
+    tracking, searching, final = IMAGES.steps
+    widest = max(IMAGES.widest_blur * max(pixels), IMAGES.values_blur)
 
     def images(frame: int) -> np.ndarray:
         return images_of(states[frame][members], periodic)
@@ -71,15 +64,15 @@ def field_knots(
     def search(frame: int) -> list[Registered]:
         own = images(frame)
         starts = still, transported(own[:, 0], nodes, periodic, centre)
-        steps = _FINAL_STEPS if frame == last else _SEARCH_STEPS
+        steps = final if frame == last else searching
         return [register(periodic, own, start, trends, widest, steps) for start in starts]
 
     def steps_to(frame: int) -> int:
-        steps = _STEPS_PER_RUN * (times[frame] - times[frame - 1])
-        return round(np.clip(steps, _TRACKING_STEPS, _SEARCH_STEPS))
+        steps = 2 * final * (times[frame] - times[frame - 1])
+        return round(np.clip(steps, tracking, searching))
 
     keys = np.unique(
-        np.abs(times[:, None] - np.linspace(times[0], times[-1], _SEARCHES + 1)).argmin(0)
+        np.abs(times[:, None] - np.linspace(times[0], times[-1], IMAGES.searches + 1)).argmin(0)
     )
     searched = dict(zip(keys.tolist(), in_threads(search, keys), strict=True))
     found = [_best(searched[0])]

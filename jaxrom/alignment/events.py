@@ -10,13 +10,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from jaxrom.alignment.rates import Rates
 from jaxrom.alignment.runs import Runs
-
-_STEP = 0.002  # In the logarithm of time.
-_BLUR = 10  # Steps: about the interval between two kept instants.
-_REACH = 50  # Steps by which an event may overrule the waves' positions.
-_EARLIEST = 0.1  # Of the run. Before it, an initial jump is still parting into its waves.
-_LEAST_CHANGE = 0.2  # Of all the waves' strength, at once. Slower changes date themselves poorly.
-_LEAST_LIKENESS = 0.8  # The correlation of two members' changes.
+from jaxrom.alignment.settings import CLOCKS
 
 Changes = Float[np.ndarray, "channels steps"]
 
@@ -24,13 +18,13 @@ Changes = Float[np.ndarray, "channels steps"]
 def _changes(runs: Runs) -> Float[np.ndarray, "members channels steps"]:
     """How fast each family's share changes. A sudden change's squares add up to its own square."""
     shared = np.flatnonzero(runs.times <= runs.ends[runs.active].min())
-    instants = shared[np.searchsorted(runs.times, _EARLIEST, "right") - 1 :]
+    instants = shared[np.searchsorted(runs.times, CLOCKS.earliest_event, "right") - 1 :]
     totals = np.stack([runs.strengths(instant).sum(axis=1) for instant in instants], axis=1)
     times = runs.times[instants]
-    even = np.exp(np.arange(np.log(_EARLIEST), np.log(times[-1]), _STEP))
+    even = np.exp(np.arange(np.log(CLOCKS.earliest_event), np.log(times[-1]), CLOCKS.step))
     shares = np.array([[np.interp(even, times, total) for total in own.T] for own in totals])
-    slopes = gaussian_filter1d(shares, _BLUR, order=1, mode="nearest")
-    return slopes * np.sqrt(2 * np.sqrt(np.pi) * _BLUR)
+    slopes = gaussian_filter1d(shares, CLOCKS.event_blur, order=1, mode="nearest")
+    return slopes * np.sqrt(2 * np.sqrt(np.pi) * CLOCKS.event_blur)
 
 
 def _locked(first: Changes, second: Changes, log_ratio: float) -> float:
@@ -38,7 +32,10 @@ def _locked(first: Changes, second: Changes, log_ratio: float) -> float:
 
     If they share none, `log_ratio` stands.
     """
-    count, lags = first.shape[1], round(log_ratio / _STEP) + np.arange(-_REACH, _REACH + 1)
+    count, lags = (
+        first.shape[1],
+        round(log_ratio / CLOCKS.step) + np.arange(-CLOCKS.event_reach, CLOCKS.event_reach + 1),
+    )
     shared, likeness = np.zeros((2, len(lags)))
     for index, lag in enumerate(lags):
         a = first[:, max(lag, 0) : max(count + lag, 0)]
@@ -46,8 +43,8 @@ def _locked(first: Changes, second: Changes, log_ratio: float) -> float:
         shared[index] = np.sum(a * b)
         likeness[index] = shared[index] / (np.linalg.norm(a) * np.linalg.norm(b) or 1)
     best = int(likeness.argmax())
-    found = likeness[best] > _LEAST_LIKENESS and shared[best] > _LEAST_CHANGE**2
-    return lags[best] * _STEP if found and 0 < best < len(lags) - 1 else log_ratio
+    found = likeness[best] > CLOCKS.least_likeness and shared[best] > CLOCKS.least_event**2
+    return lags[best] * CLOCKS.step if found and 0 < best < len(lags) - 1 else log_ratio
 
 
 def set_by_events(runs: Runs, rates: Rates) -> Rates:

@@ -4,19 +4,15 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.alignment.profiles import Profiles, jumps
-
-# A field that varies by less than this share of its size is flat, and its ripples are noise.
-_FLAT = 1e-4
-# The length of the domain, when a state's waves together have length 1. It holds the maps
-# straight where nothing happens, and settles which of two like waves is the partner.
-DOMAIN_LENGTH = 0.5
+from jaxrom.alignment.settings import LINES
+from jaxrom.core.tolerances import FLAT
 
 
 def field_scales(states: Float[np.ndarray, "states fields cells"]) -> np.ndarray:
     """Each field's total variation, which frees all that follows from units and amplitudes."""
     variation = np.abs(np.diff(states)).sum(axis=-1, keepdims=True)
     size = np.abs(states).max(axis=-1, keepdims=True) + variation.mean(axis=0)
-    return np.where(size > 0, variation + _FLAT * size, 1)
+    return np.where(size > 0, variation + FLAT * size, 1)
 
 
 def _eigenvalues(matrices: Float[np.ndarray, "n f f"]) -> Float[np.ndarray, "n f"]:
@@ -76,7 +72,7 @@ def wave_shares(
 
 def wave_units(sizes: Float[np.ndarray, "states jumps"]) -> Float[np.ndarray, "states 1"]:
     """The factor that makes a state's scaled jumps add up to 1, unless it is flat."""
-    return 1 / (sizes.sum(axis=1, keepdims=True) + _FLAT)
+    return 1 / (sizes.sum(axis=1, keepdims=True) + FLAT)
 
 
 def wave_curves(
@@ -94,7 +90,7 @@ def wave_curves(
     signed = np.repeat(shares, 2, axis=1)[:, 1:-1] * sizes[..., None]
     count, nodes, families = len(signed), signed.shape[1] + 1, signed.shape[2]
     curves = np.zeros((count, nodes, 1 + 3 * families))
-    curves[..., 0] = DOMAIN_LENGTH * profiles.positions / profiles.positions[:, -1:]
+    curves[..., 0] = LINES.domain_length * profiles.positions / profiles.positions[:, -1:]
     rises, falls, both = np.split(curves[:, 1:, 1:], 3, axis=-1)
     np.cumsum(np.maximum(signed, 0), axis=1, out=rises)
     np.cumsum(np.maximum(-signed, 0), axis=1, out=falls)

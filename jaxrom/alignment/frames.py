@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrom.alignment.curves import at_nodes
-from jaxrom.alignment.families import DOMAIN_LENGTH
-from jaxrom.alignment.registration import PIECES, register, rotations
-from jaxrom.alignment.runs import ROUND_OFF, Runs
+from jaxrom.alignment.registration import register, rotations
+from jaxrom.alignment.runs import Runs
+from jaxrom.alignment.settings import LINES
 from jaxrom.alignment.smoothing import smoothed
+from jaxrom.core.tolerances import ROUND_OFF
 
 
 class Frame(NamedTuple):
@@ -84,7 +85,10 @@ def frames(
         paths[reached] = found[: reached.sum()]
         paths[between] += gone[between, None, None] * (found[reached.sum() :] - paths[between])
         paths[reached & runs.active, :, 0] -= drift * row[reached & runs.active, None]
-        paths[reached] = smoothed(paths[reached], runs.unit[reached], runs.periodic * runs.cells)
+        if not runs.sampled:  # Any slide would take a knot off a jump that has no width.
+            paths[reached] = smoothed(
+                paths[reached], runs.unit[reached], period[0, 0] * runs.periodic
+            )
         apart = np.linalg.norm(runs.unit[~reached, None] - runs.unit[reached], axis=-1)
         paths[~reached] = paths[reached][apart.argmin(axis=1)]
         yield Frame(paths, curve, reached, period[[0] * runs.members] if runs.periodic else None)
@@ -100,15 +104,15 @@ class Passage(NamedTuple):
         """On through the next passage, which starts at the frame where this one ends."""
         first, second = self, following
         if periodic:
-            turns = PIECES * (
-                np.floor((self.later[0] - following.earlier[0]) / PIECES) + np.arange(2)
+            turns = LINES.pieces * (
+                np.floor((self.later[0] - following.earlier[0]) / LINES.pieces) + np.arange(2)
             )
             second = Passage(*((side + turns[:, None]).ravel() for side in following))
         # A wave that is born in one passage has many points in one frame and few in the other.
         middle = np.union1d(first.later, second.earlier.clip(first.later[0], first.later[-1]))
         ends = np.interp(middle, first.later, first.earlier), np.interp(middle, *second)
         along = ends[0] + ends[1]
-        even = np.linspace(along[0], along[-1], PIECES + 1)
+        even = np.linspace(along[0], along[-1], LINES.pieces + 1)
         return Passage(*(np.interp(even, along, end) for end in ends))
 
 
@@ -116,6 +120,6 @@ def passage(earlier: Frame, later: Frame) -> Passage:
     """Follow the waves from one frame to the next. One match serves all members."""
     curves, turns = np.stack([earlier.curve, later.curve]), None
     if earlier.period is not None:
-        offset = (curves[0, :1, 0] - curves[1, :1, 0]) / DOMAIN_LENGTH
+        offset = (curves[0, :1, 0] - curves[1, :1, 0]) / LINES.domain_length
         turns = np.r_[0, rotations(curves[:1], curves[1:], offset)]
     return Passage(*register(curves - curves[:, :1], 1, turns))

@@ -2,7 +2,7 @@
 
 The first channel marks the fronts, and should be the same in all members. The others are values,
 which should follow a trend in the parameters. The displacements have zero mean, and are stiff as
-a thin plate under tension is. Lengths are in pixels. The constants were set on generated problems.
+a thin plate under tension is. Lengths are in pixels.
 """
 
 import functools
@@ -14,23 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrom.alignment.settings import IMAGES
 from jaxrom.alignment.strain import compression, free_nodes, gradients
 from jaxrom.core.arrays import computed_once, dot
+from jaxrom.core.tolerances import TINY
 from jaxrom.spaces.node_maps import hats
 from jaxrom.spaces.resampling import along_axes, interpolate, with_slopes
 
 PRECISION = np.float32  # A map need only be right to a fraction of a cell.
-_TENSION, _BENDING = 0.5, 10.0  # Against a misfit in units of its own mean.
-_OFF_TREND = 50.0  # How much stiffer the part is that does not follow the members' trend.
-_EASY_COMPRESSION, _ONSET, _RESISTANCE = 0.7, 0.2, 50.0
-_RESOLVED = 0.2  # A misfit that a shift of this length would make is noise.
-_ROBUSTNESS = 0.2  # Where the misfit is five times its mean, a pixel counts half.
-_VALUES_WIDTH = 2.0  # Under a wider blur, the values' trend absorbs a shift; they fade out.
-_FINEST_WIDTH = 0.7
-# Lumping overstates the Hessian, so the steps are lengthened; damping is against its mean.
-_RELAXATION, _DAMPING, _CG_STEPS = 1.3, 0.03, 8
-_TINY = 1e-12
-_FARTHEST = 30  # Exponent at which a kernel is cut off, so that no weight underflows to zero.
 
 
 class Trends(NamedTuple):
@@ -64,7 +55,7 @@ def _modes(nodes: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[list, np
 def _blur(count: int, wraps: bool, width: Array) -> Float[Array, "count count"]:
     gaps = np.abs(np.arange(count)[:, None] - np.arange(count)).astype(PRECISION)
     gaps = np.minimum(gaps, count - gaps) if wraps else gaps
-    kernel = jnp.exp(-jnp.minimum((gaps / width) ** 2 / 2, _FARTHEST))
+    kernel = jnp.exp(-jnp.minimum((gaps / width) ** 2 / 2, -math.log(TINY)))
     return kernel / kernel.sum(axis=0, keepdims=True)
 
 
@@ -81,10 +72,10 @@ def _misfit(rest: Array, slopes: Array) -> tuple[Array, Array, Array]:
         jnp.asarray(sum(slopes[:, :, None, c] * slopes[:, None, :, c] for c in channels))
     )
     steepness = sum(blocks[:, a, a] for a in range(slopes.shape[1]))
-    noise = jnp.mean(squares + _RESOLVED**2 * steepness) + _TINY
+    noise = jnp.mean(squares + IMAGES.resolved**2 * steepness) + TINY
     # One weight for all members: otherwise the Hessian of each alone is no upper bound.
-    weight = 1 / (noise + _ROBUSTNESS * squares.mean(axis=0))
-    return weight * pull, weight * blocks, jnp.log(jnp.mean(jnp.sqrt(squares + _TINY)))
+    weight = 1 / (noise + IMAGES.robustness * squares.mean(axis=0))
+    return weight * pull, weight * blocks, jnp.log(jnp.mean(jnp.sqrt(squares + TINY)))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -104,13 +95,14 @@ def register(
     lengths = (np.array(pixels) / elements).astype(PRECISION).reshape(-1, *[1] * axes)
     vectors, eigenvalues = _modes(nodes, periodic)
     volume, waves = float(lengths.prod()), eigenvalues / float(lengths.mean()) ** 2
-    stiffness = volume * waves * (_TENSION + _BENDING * waves)
+    stiffness = volume * waves * (IMAGES.tension + IMAGES.bending * waves)
     transform = jax.vmap(along_axes, (1, 0), 1)
+    easy, most = IMAGES.compression
     inverses = [each.swapaxes(1, 2) for each in vectors]
 
     def step(index: Array, now: Registered) -> Registered:
         left = 1 - index.astype(PRECISION) / jnp.asarray(steps - 1, PRECISION)
-        width = _FINEST_WIDTH * (jnp.asarray(widest, PRECISION) / _FINEST_WIDTH) ** left
+        width = IMAGES.finest_blur * (jnp.asarray(widest, PRECISION) / IMAGES.finest_blur) ** left
         blurs = [_blur(*axis, width) for axis in zip(pixels, periodic, strict=True)]
 
         def warp(image: Array, at: Array) -> tuple[Array, Array]:
@@ -122,37 +114,43 @@ def register(
         template = warped.mean(axis=0)
         fronts = _misfit(warped[:, :1] - template[:1], slopes[:, :, :1])
         values = _misfit(_mixed(trends.values, warped[:, 1:]), slopes[:, :, 1:])
-        share = jnp.minimum(_VALUES_WIDTH / width, 1) ** 2
+        share = jnp.minimum(IMAGES.values_blur / width, 1) ** 2
         pull, blocks = (along_axes(fronts[i] + share * values[i], gather) for i in (0, 1))
 
         def strains(shift: Array) -> Array:
             return gradients(shift / lengths, periodic).mean(axis=0, keepdims=True)
 
-        excess, back = jax.vjp(lambda d: compression(strains(d)) - _EASY_COMPRESSION, now.shift)
-        pull += back(_RESISTANCE * volume * jnp.maximum(excess, 0))[0]
-        firmness = _RESISTANCE * volume * jnp.clip(1 + excess / _ONSET, 0, 1)[:, :, None, None] ** 2
+        excess, back = jax.vjp(lambda d: compression(strains(d)) - easy, now.shift)
+        pull += back(IMAGES.firmness * volume * jnp.maximum(excess, 0))[0]
+        firmness = (
+            IMAGES.firmness
+            * volume
+            * jnp.clip(1 + excess / (most - easy), 0, 1)[:, :, None, None] ** 2
+        )
         resistance = jax.grad(lambda d: jnp.sum(firmness * strains(d) ** 2) / 2)
-        typical = jnp.trace(blocks, 0, 1, 2).mean() / axes + math.sqrt(_TINY)
+        typical = jnp.trace(blocks, 0, 1, 2).mean() / axes + math.sqrt(TINY)
 
         def gradient(forces: Array, modes: Array) -> Array:
             total = transform(forces, vectors)
-            total += stiffness * (modes + _OFF_TREND * _mixed(trends.shifts, modes))
+            total += stiffness * (modes + IMAGES.firmness * _mixed(trends.shifts, modes))
             return total - total.mean(axis=0)
 
         def hessian(modes: Array) -> Array:
             d = transform(modes, inverses)
             forces = sum(blocks[:, :, a] * d[:, None, a] for a in range(axes))
-            return gradient(forces + resistance(d) + _DAMPING * typical * d, modes)
+            return gradient(forces + resistance(d) + IMAGES.damping * typical * d, modes)
 
         def preconditioner(modes: Array) -> Array:
             off = _mixed(trends.shifts, modes)
             return (modes - off) / (stiffness + typical) + off / (
-                (1 + _OFF_TREND) * stiffness + typical
+                (1 + IMAGES.firmness) * stiffness + typical
             )
 
         rhs = gradient(pull, transform(now.shift, vectors))
-        modes = jax.scipy.sparse.linalg.cg(hessian, rhs, M=preconditioner, maxiter=_CG_STEPS)[0]
-        change = _RELAXATION * transform(modes, inverses)
+        modes = jax.scipy.sparse.linalg.cg(
+            hessian, rhs, M=preconditioner, maxiter=IMAGES.inner_steps
+        )[0]
+        change = IMAGES.relaxation * transform(modes, inverses)
         # The images are linear over about the blur's width, and no further.
         change /= jnp.hypot(1, jnp.abs(change).max(axis=(0, 1)) / (2 * width))
         return Registered(now.shift - change, template, fronts[2] + values[2])

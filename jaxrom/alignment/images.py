@@ -5,11 +5,9 @@ from jaxtyping import Float
 from scipy import ndimage
 
 from jaxrom.alignment.groupwise import PRECISION
+from jaxrom.alignment.settings import IMAGES
+from jaxrom.core.tolerances import FLAT
 
-_MOST_PIXELS = {2: 128**2, 3: 32**3}
-_SURROUNDINGS = 6.0  # In pixels: a front's strength is measured against the mean over this width.
-_FAINT = 0.5  # Of the mean over the image: a weaker front fades.
-_ROUND_OFF = 1e-4  # Of a field's size, or the largest's spread squared: less is not a feature.
 _LEVELS = (np.arange(8) + 0.5) / 8
 _TURNS = np.linspace(-1, 1, 129)[:, None]  # Where a periodic axis may be cut open.
 _LEAST_MOVE = 0.01  # The weight of a move against a distortion: it only breaks ties.
@@ -17,7 +15,7 @@ _LEAST_MOVE = 0.01  # The weight of a move against a distortion: it only breaks 
 
 def pixels_of(shape: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of a grid's images."""
-    coarser = max((np.prod(shape) / _MOST_PIXELS[len(shape)]) ** (1 / len(shape)), 1)
+    coarser = max((np.prod(shape) / IMAGES.most_pixels[len(shape) - 2]) ** (1 / len(shape)), 1)
     return tuple(max(round(count / coarser), 2) for count in shape)
 
 
@@ -32,8 +30,8 @@ def images_of(
     """The fronts, whatever their strength, and then the fields, each scaled by its spread."""
     shape, cells = states.shape[2:], tuple(range(2, states.ndim))
     low, high = (f(states, axis=(0, *cells), keepdims=True) for f in (np.min, np.max))
-    spread = high - low + _ROUND_OFF * np.abs(high)
-    spread += _ROUND_OFF**2 * spread.max()
+    spread = high - low + FLAT * np.abs(high)
+    spread += FLAT**2 * spread.max()
     values = ((states - low) / np.where(spread > 0, spread, 1)).astype(PRECISION)
     if (pixels := pixels_of(shape)) != shape:
         for sizes in zip(shape, pixels, strict=True):
@@ -44,8 +42,8 @@ def images_of(
         for axis, mode in zip(cells, modes, strict=True)
     )
     size = np.sqrt(sum(np.sum(slope**2, axis=1, keepdims=True) for slope in slopes))
-    nearby = ndimage.gaussian_filter(size, _SURROUNDINGS, mode=modes, axes=cells)
-    nearby += _FAINT * size.mean(axis=cells, keepdims=True) + _ROUND_OFF**2
+    nearby = ndimage.gaussian_filter(size, IMAGES.surroundings, mode=modes, axes=cells)
+    nearby += IMAGES.faint * size.mean(axis=cells, keepdims=True) + FLAT**2
     return np.concatenate([size / nearby, values], axis=1)
 
 
@@ -91,9 +89,7 @@ def transported(
     for axis, (count, wraps) in enumerate(zip(nodes, periodic, strict=True)):
         lined = np.moveaxis(fronts, axis + 1, 1).astype(float)
         mass = np.sum(lined.reshape(*lined.shape[:2], -1) ** 2, axis=2)
-        passed = np.cumsum(
-            np.pad(mass + 1e-3 * mass.mean() + _ROUND_OFF**2, ((0, 0), (1, 0))), axis=1
-        )
+        passed = np.cumsum(np.pad(mass + 1e-3 * mass.mean() + FLAT**2, ((0, 0), (1, 0))), axis=1)
         passed /= passed[:, -1:]
         along = _on_a_circle(passed, centre, count) if wraps else _on_an_interval(passed, count)
         np.moveaxis(shift[:, axis], (0, axis + 1), (-2, -1))[...] = along

@@ -14,19 +14,15 @@ from jaxtyping import Float
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxrom.alignment.curves import at_nodes, nodes_of, progress, resampled
+from jaxrom.alignment.settings import LINES
 
-CUTS_PER_BIN = 3  # The first match picks its cuts among this many evenly spaced ones.
-_LONGEST_PIECE = 0.2  # Of a curve. One bin takes in at most this much that has no partner.
-_HALVINGS = 6  # Refinement then places each cut to 1/64 of that spacing.
 _BATCH = 16  # Curves at a time, which keeps the scores in cache.
-# A channel in which a piece has less than this share of the template's mass holds noise.
-_FAINT = 0.02
 
 
 def piece_roots(curves: np.ndarray, bins: int) -> Float[np.ndarray, "channels curves lengths ends"]:
     """sqrt(m) of every piece between two candidate cuts, by its length, longest first."""
-    count = CUTS_PER_BIN * bins
-    longest = int(_LONGEST_PIECE * count)
+    count = LINES.cuts_per_bin * bins
+    longest = int(LINES.longest_piece * count)
     even = resampled(curves, count).transpose(2, 0, 1).astype(np.float32, order="C")
     padded = np.pad(even, ((0, 0), (0, 0), (longest, 0)), "edge")
     masses = even[:, :, None] - sliding_window_view(padded, count + 1, axis=2)
@@ -62,8 +58,10 @@ def refined_cuts(curves: np.ndarray, template: np.ndarray, cuts: np.ndarray) -> 
     lengths, roots, each = progress(curves), np.sqrt(template), np.arange(len(curves))
     moves = np.tile(np.array([0.0, -1, 1]), (len(template) + 1, 1))
     moves[[0, -1]] = 0
-    for halving in range(_HALVINGS + 1):
-        tried = np.clip(cuts[..., None] + moves / (CUTS_PER_BIN * len(template) * 2**halving), 0, 1)
+    for halving in range((LINES.pieces // LINES.bins).bit_length() + 1):
+        tried = np.clip(
+            cuts[..., None] + moves / (LINES.cuts_per_bin * len(template) * 2**halving), 0, 1
+        )
         passed = at_nodes(curves, nodes_of(lengths, tried))
         masses = np.maximum(passed[:, 1:, None] - passed[:, :-1, :, None], 0)
         scores = np.einsum("ebstc,bc->bste", np.sqrt(masses), roots)
@@ -94,7 +92,9 @@ def matched_nodes(
     """
     edges = nodes_of(progress(curves), cuts)
     at_edges = at_nodes(curves, edges)
-    weights = template / (np.diff(at_edges, axis=1) + _FAINT * template + np.finfo(np.float32).tiny)
+    weights = template / (
+        np.diff(at_edges, axis=1) + LINES.faint * template + np.finfo(np.float32).tiny
+    )
     bins, nodes = np.arange(len(template) + 1), np.arange(curves.shape[1])
     wanted = np.linspace(0, len(template), pieces + 1)
     found = np.empty((len(curves), pieces + 1))

@@ -17,16 +17,21 @@ from jaxrom.alignment.velocity_modes import velocity_modes
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import AnyArray
 from jaxrom.core.parallel import in_threads
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.operators import averaging_step
 from jaxrom.geometry.tracking import Places, Tracker
 from jaxrom.geometry.triangulation import Sparse, Triangulation
-from jaxrom.spaces.kriging import leave_one_out, precision
+from jaxrom.spaces.kriging import Kriging, centred_products, leave_one_out
 
 Runs = Float[np.ndarray, "runs vertices fields"]
 Place = tuple[np.ndarray, np.ndarray]  # `Places`, on the host.
 Path = tuple[Place, Place]
-_TRIED = (1.6, 0.5, 0.15)  # Lengths of a step. Reweighted least squares falls short, so over 1.
-_LONGER = 2.5
+_LONGER = 2.5  # A step that paid is tried so much longer, up to its cube.
+
+
+def leading_fields(mesh: Mesh) -> slice:
+    """As many as a gas conserves. Solvers list turbulence and what is derived after those."""
+    return slice(len(mesh.axes) + 2)
 
 
 @eqx.filter_jit
@@ -61,9 +66,7 @@ def _mixed(matrix: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return (matrix @ runs.reshape(len(runs), -1)).reshape(-1, *runs.shape[1:])
 
 
-def _solved(
-    times: Callable, right: np.ndarray, steps: int, guess: Callable = lambda x: x
-) -> np.ndarray:
+def _solved(times: Callable, right: np.ndarray, guess: Callable) -> np.ndarray:
     """Some steps of conjugate gradients; `guess` is the preconditioner."""
     matrix, inverse = (
         LinearOperator(
@@ -71,41 +74,7 @@ def _solved(
         )
         for f in (times, guess)
     )
-    return cg(matrix, right.ravel(), rtol=0.01, maxiter=steps, M=inverse)[0].reshape(right.shape)
-
-
-def standing_part(
-    readers: list[Sparse], runs: Runs, nodes: np.ndarray, settings: Registration
-) -> Float[np.ndarray, "vertices fields"]:
-    """The one field that, taken from every run before it is moved, leaves them smoothest.
-
-    It holds what belongs to the geometry or to the mesh, which no map should move. Its ridge is
-    cross-validated between two halves of the runs' independent contrasts.
-    """
-    weights, contrasts = np.linalg.eigh(precision(nodes))
-    if (count := np.sum(weights > np.finfo(np.float32).eps * weights.max())) < 2:
-        return np.zeros(runs.shape[1:])
-    contrasts = (contrasts[:, -count:] * np.sqrt(weights[-count:] / weights.sum())).T
-    every, level = scipy.sparse.vstack(readers, format="csr"), runs.mean(axis=(0, 1))
-    aligned = np.stack([own @ (run - level) for own, run in zip(readers, runs, strict=True)])
-    size = np.where((size := _mixed(contrasts, aligned).std(axis=(0, 1))) > 0, size, 1)
-    aligned /= size
-
-    def fitted(rows: np.ndarray, ridge: float) -> np.ndarray:
-        def back(values: np.ndarray) -> np.ndarray:
-            rough = _mixed(rows.T @ rows, values.reshape(runs.shape))
-            return every.T @ rough.reshape(-1, runs.shape[2])
-
-        if ridge == np.inf:
-            return np.zeros(runs.shape[1:])
-        return _solved(lambda x: back(every @ x) + ridge * x, back(aligned), 20)
-
-    def missed(ridge: float) -> float:
-        halves = contrasts[::2], contrasts[1::2]
-        rests = (aligned - (every @ fitted(x, ridge)).reshape(runs.shape) for x in halves[::-1])
-        return sum(np.sum(_mixed(x, rest) ** 2) for x, rest in zip(halves, rests, strict=True))
-
-    return size * fitted(contrasts, min(settings.standing_ridges, key=missed))
+    return cg(matrix, right.ravel(), rtol=0.01, maxiter=12, M=inverse)[0].reshape(right.shape)
 
 
 class _Trial(NamedTuple):
@@ -113,28 +82,39 @@ class _Trial(NamedTuple):
     places: list[Path]
     misses: Runs
     sizes: Float[np.ndarray, "runs vertices"]
+    crowds: Float[np.ndarray, "runs vertices"]
     cost: float
 
 
 class _Level(NamedTuple):
-    """Minimise mean |contrast @ aligned runs| + c' penalty c / 2, at one blur."""
+    """Minimise mean |contrast @ aligned runs| + c' penalty c / 2, at one blur.
+
+    A map could hide a mismatch by shrinking its place in the reference coordinates. So points are
+    counted half way to the run's own, by the `swells`: the modes' divergence in cells.
+    """
 
     mesh: Triangulation
     tracker: Tracker
     modes: Float[np.ndarray, "vertices d modes"]
+    swells: Float[np.ndarray, "vertices modes"]
     runs: Runs
     contrast: Float[np.ndarray, "runs runs"]
     penalty: Float[np.ndarray, "runs runs"]
     settings: Registration
 
+    def aligned(self, places: list[Path]) -> Runs:
+        pairs = zip(places, self.runs, strict=True)
+        return np.stack([self.mesh.linear_reader(*whole) @ run for (_, whole), run in pairs])
+
     def at(self, coefficients: np.ndarray) -> _Trial:
         places = flows(self.tracker, np.tensordot(coefficients, self.modes, (1, 2)))
-        readers = (self.mesh.linear_reader(*whole) for _, whole in places)
-        aligned = np.stack([own @ run for own, run in zip(readers, self.runs, strict=True)])
-        misses = _mixed(self.contrast, aligned)
+        misses = _mixed(self.contrast, self.aligned(places))
         sizes = np.sqrt(np.einsum("kvf,kvf->kv", misses, misses) + self.settings.noise**2)
         strain = np.sum(coefficients * (self.penalty @ coefficients)) / (2 * len(sizes))
-        return _Trial(coefficients, places, misses, sizes, sizes.mean() + strain)
+        pairs = zip(places, coefficients @ self.swells.T, strict=True)
+        crowds = np.exp([self.mesh.linear_reader(*half) @ swell for (half, _), swell in pairs])
+        crowds /= crowds.mean(axis=1, keepdims=True)
+        return _Trial(coefficients, places, misses, sizes, crowds, np.mean(crowds * sizes) + strain)
 
     def direction(self, now: _Trial) -> np.ndarray:
         """A reweighted Gauss-Newton step. A change of velocity acts half way along each path."""
@@ -142,7 +122,8 @@ class _Level(NamedTuple):
         halves = [self.mesh.linear_reader(*half) for half, _ in now.places]
         pairs = zip(halves, self.runs, strict=True)
         slopes = np.stack([self.mesh.gradients(half @ run) for half, run in pairs])
-        half, weights = scipy.sparse.block_diag(halves, format="csr"), 1 / (count * now.sizes)
+        half = scipy.sparse.block_diag(halves, format="csr")
+        weights, costs = now.crowds / (count * now.sizes), now.crowds * now.sizes
 
         def pulled(misses: np.ndarray) -> np.ndarray:
             forces = _mixed(self.contrast.T, weights[..., None] * misses).reshape(-1, fields)
@@ -161,7 +142,9 @@ class _Level(NamedTuple):
         ]
         own = np.linalg.inv(blocks + np.diag(self.penalty)[:, None, None] * np.eye(modes.shape[1]))
         right = -pulled(now.misses) - self.penalty @ now.coefficients
-        step = _solved(hessian_times, right, 12, lambda x: (own @ x[..., None])[..., 0])
+        costs = (costs - now.crowds * costs.mean(axis=1, keepdims=True)) / count
+        right -= (half.T @ costs.ravel()).reshape(runs, count) @ self.swells
+        step = _solved(hessian_times, right, lambda x: (own @ x[..., None])[..., 0])
         return step - step.mean(axis=0)
 
     def improved(self, coefficients: np.ndarray) -> _Trial:
@@ -171,7 +154,7 @@ class _Level(NamedTuple):
         )
         for _ in range(self.settings.steps):
             start, step = now.coefficients, self.direction(now)
-            for length in _TRIED:
+            for length in self.settings.lengths:
                 if (new := self.at(start + length * step)).cost < now.cost:
                     break
             else:
@@ -190,6 +173,28 @@ def _few(modes: np.ndarray, coefficients: np.ndarray, lost: float) -> tuple[np.n
     return np.tensordot(right[kept], modes, (1, 2)), (left * spread)[:, kept]
 
 
+def aligned_products(
+    aligned: Runs,
+    slopes: Float[np.ndarray, "vertices d fields"],
+    modes: Float[np.ndarray, "vertices d modes"],
+    coefficients: Float[np.ndarray, "runs modes"],
+) -> Float[np.ndarray, "runs runs"]:
+    """The runs' inner products. Their maps count by the change that they make to the mean run."""
+    changes = np.tensordot(coefficients, modes.swapaxes(1, 2) @ slopes, (1, 1))
+    return centred_products(aligned) + centred_products(changes)
+
+
+def _contrasts(nodes: np.ndarray, metric: np.ndarray | None, settings: Registration) -> tuple:
+    """Each run less its kriging, the penalty on the coefficients, and each less its neighbours."""
+    contrast, near = leave_one_out(nodes, metric)
+    rough = contrast * np.any(contrast != near, axis=1, keepdims=True)
+    return (
+        contrast,
+        settings.strain * np.eye(len(nodes)) + settings.roughness * rough.T @ rough,
+        near,
+    )
+
+
 def register(
     mesh: Triangulation,
     tracker: Tracker,
@@ -203,22 +208,29 @@ def register(
     strength, which a plain difference would take for motion. But it sees only fronts that overlap
     once blurred, so the plain difference gives a second start, and the better one goes on.
     """
-    varying = np.flatnonzero(np.ptp(runs, axis=0).any(axis=0))[: settings.fields]
+    varying = np.flatnonzero(np.ptp(runs, axis=0).any(axis=0))[leading_fields(mesh.mesh)]
     runs = runs[..., varying] - runs[..., varying].mean(axis=(0, 1))
     runs /= np.where((spread := runs.std(axis=1).mean(axis=0)) > 0, spread, 1)
     if not runs.size or not (modes := velocity_modes(mesh, runs, settings)).size:
         return np.zeros((0, *mesh.vertices.shape)), np.zeros((len(nodes), 0))
-    contrast, near = leave_one_out(nodes)
-    rough = contrast * np.any(contrast != near, axis=1, keepdims=True)
-    penalty = settings.strain * np.eye(len(nodes)) + settings.roughness * rough.T @ rough
-    widest = max(settings.widest_blur * mesh.count ** (1 / mesh.dimension), settings.standing_blur)
+    contrast, penalty, near = _contrasts(nodes, None, settings)
+    widest = max(settings.widest_blur * mesh.count ** (1 / mesh.dimension), settings.least_blur)
     blurs = [*(widest / 2.0 ** np.arange(round(np.log2(widest)) + 1)), 0]
-    step, moving = averaging_step(mesh), runs
+    step = averaging_step(mesh)
+    swells = -mesh.gradient.T @ modes.reshape(-1, modes.shape[2])
+    swells = blurred(step, swells[None], settings.least_blur)[0] / 2
     starts = [np.zeros((len(nodes), 0))] * 2
     for number, blur in enumerate(blurs):
         some = modes[..., : settings.first_modes << number]
         level = _Level(
-            mesh, tracker, some, blurred(step, moving, blur), contrast, penalty, settings
+            mesh,
+            tracker,
+            some,
+            swells[:, : some.shape[2]],
+            blurred(step, runs, blur),
+            contrast,
+            penalty,
+            settings,
         )
         if number < 2:
             levels = level, level._replace(contrast=near)
@@ -226,7 +238,10 @@ def register(
             continue
         best = min(map(level.improved, starts), key=lambda trial: trial.cost)
         starts = [best.coefficients]
-        if 0 < blur <= settings.standing_blur:
-            readers = [mesh.cubic_reader(*whole) for _, whole in best.places]
-            moving = runs - standing_part(readers, runs, nodes, settings)
+        if blur:  # The runs now show which parameters matter.
+            slopes = mesh.gradients((aligned := level.aligned(best.places)).mean(axis=0))
+            products = aligned_products(aligned, slopes, some, best.coefficients)
+            contrast, penalty, _ = _contrasts(
+                nodes, Kriging.fitted(nodes, products).metric, settings
+            )
     return _few(some, starts[0], settings.lost_share)

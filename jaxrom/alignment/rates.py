@@ -9,14 +9,13 @@ from scipy.spatial.distance import cdist
 
 from jaxrom.alignment.curves import at_nodes
 from jaxrom.alignment.runs import Runs
+from jaxrom.alignment.settings import CLOCKS
+from jaxrom.core.tolerances import FLAT
 
-_STATIONS = 64  # Points of the domain at which two stages are compared.
-_HARMONICS = 16  # The same for a periodic grid.
-# Neighbours' rates are tried up to three times apart, in steps of 0.2%.
-_LOG_RATIOS = np.linspace(-1.1, 1.1, 1101)
-_COMPARED = (np.arange(64) + 0.5) / 64  # Shares of the run at which a ratio is judged.
+_RATIOS = round(np.log(CLOCKS.widest_ratio) / CLOCKS.step)
+_LOG_RATIOS = CLOCKS.step * np.arange(-_RATIOS, _RATIOS + 1)
+_COMPARED = (np.arange(CLOCKS.stations) + 0.5) / CLOCKS.stations  # Shares of the run.
 _TIMES = 2 * np.linspace(0, 1, 80) ** 1.5  # Histories are compared at the instants nearest these.
-_SLOWEST = 1e-4  # Of the slowest member that has waves.
 
 
 class Rates(NamedTuple):
@@ -41,10 +40,10 @@ def _stages(runs: Runs, instant: int) -> Float[np.ndarray, "members features"]:
     strengths = runs.strengths(instant)
     if runs.periodic:  # Without their phases, so that a pattern may travel freely.
         both = np.concatenate([strengths, strengths.sum(axis=2, keepdims=True)], axis=2)
-        spectrum = np.abs(np.fft.rfft(both[:, 1:], axis=1)[:, : _HARMONICS + 1])
+        spectrum = np.abs(np.fft.rfft(both[:, 1:], axis=1)[:, : CLOCKS.stations // 4 + 1])
         return (spectrum / np.arange(1, spectrum.shape[1] + 1)[:, None]).reshape(runs.members, -1)
     passed = np.cumsum(strengths, axis=1)
-    stations = np.linspace(0, runs.cells, _STATIONS + 1)
+    stations = np.linspace(0, runs.cells, CLOCKS.stations + 1)
     passed = at_nodes(np.cumsum(passed, axis=1), np.tile(stations, (runs.members, 1)))
     behind = np.diff(passed, axis=1) / stations[1]
     ahead = strengths.sum(axis=1, keepdims=True) - behind
@@ -85,5 +84,5 @@ def find_rates(runs: Runs) -> Rates | None:
     guesses = _linear_fit(runs, rates), np.exp(_linear_fit(runs, logs))
     misses = [np.abs(guess / rates - 1)[runs.active].sum() for guess in guesses]
     logarithmic = bool(misses[1] < misses[0])
-    rates = np.where(runs.active, rates, np.maximum(guesses[logarithmic], _SLOWEST))
+    rates = np.where(runs.active, rates, np.maximum(guesses[logarithmic], FLAT))
     return Rates(rates, logarithmic, 1 - after / before if before > 0 else 0.0)

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float, Int
 from jaxrom.alignment.families import field_scales, wave_curves, wave_shares, wave_units
 from jaxrom.alignment.member_graph import spanning_links
 from jaxrom.alignment.profiles import Profiles, jumps, reconstruct
+from jaxrom.core.tolerances import ROUND_OFF
 
-ROUND_OFF = 1e-9  # In shares of the run, or of the interval between two instants.
 # States (members, fields, cells) -> the flux's Jacobian on each face (members, faces, f, f).
 Jacobians = Callable[[np.ndarray], np.ndarray]
 
@@ -24,7 +24,12 @@ class Runs:
         periodic: whether the grid is.
         jacobians: from the model, if there is one; waves are then told apart by family.
         lengths: how many of the instants each member has; by default all.
+
+    Attributes:
+        sampled: whether the states are values at points, whose jumps have no width.
     """
+
+    sampled = False
 
     def __init__(
         self,

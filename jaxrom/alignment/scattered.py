@@ -6,12 +6,9 @@ from scipy import sparse
 from scipy.spatial import Delaunay, KDTree
 
 from jaxrom.alignment.along_fronts import along_fronts
+from jaxrom.alignment.settings import BARE_POINTS
 from jaxrom.alignment.tours import Points
-
-_NEIGHBOURS = 11
-_ROUGH = 1e-3  # Of the roughest place: where it is smoother, slopes alone do as well.
-_FLAT = 1e-6  # Of a field's range: round-off, in single precision.
-_UNSEEN = 1e-2  # Neighbours that spread less than this along a direction give no slope along it.
+from jaxrom.core.tolerances import FLAT, SAME, SMALL
 
 
 def _slopes(points: Points, own: np.ndarray, other: np.ndarray) -> list[sparse.csr_array]:
@@ -21,7 +18,9 @@ def _slopes(points: Points, own: np.ndarray, other: np.ndarray) -> list[sparse.c
     pulls = steps / np.sum(steps**2, axis=1, keepdims=True)
     moments = np.zeros((count, axes, axes))
     np.add.at(moments, own, pulls[:, :, None] * steps[:, None])
-    weights = np.einsum("eab,eb->ae", np.linalg.pinv(moments, _UNSEEN, hermitian=True)[own], pulls)
+    weights = np.einsum(
+        "eab,eb->ae", np.linalg.pinv(moments, FLAT**0.5, hermitian=True)[own], pulls
+    )
     return [
         sparse.csr_array((np.r_[w, -w], (np.r_[own, own], np.r_[other, own])), (count, count))
         for w in weights
@@ -35,7 +34,7 @@ def laplacian(points: Points) -> sparse.csr_array:
     steps = points[near[:, 1:]] - points[:, None]
     steps /= np.abs(steps).max(axis=(1, 2), keepdims=True) + np.finfo(float).tiny
     planes = np.concatenate([np.ones_like(steps[..., :1]), steps], axis=2)
-    weights = axes * np.c_[-np.ones(count), np.linalg.pinv(planes, _UNSEEN)[:, 0]]
+    weights = axes * np.c_[-np.ones(count), np.linalg.pinv(planes, FLAT**0.5)[:, 0]]
     weights[:, 0] -= weights.sum(axis=1)
     return sparse.csr_array((weights.ravel(), near.ravel(), near.shape[1] * np.arange(count + 1)))
 
@@ -59,7 +58,7 @@ class Scattered:
         points, targets = (points - middle) / size, (targets - middle) / size
         tree, axes = KDTree(points), points.shape[1]
         self.index, self.nearest = index, tree.query(targets)[1]
-        near = tree.query(points, min(_NEIGHBOURS + 1, len(points)))[1]
+        near = tree.query(points, min(2 * BARE_POINTS.neighbours, len(points)))[1]
         corners, shares = near[self.nearest, : axes + 1], np.zeros((len(targets), axes + 1))
         shares[:, 0], reach = 1, np.ones(len(targets))
         own, other = np.repeat(near[:, 0], near.shape[1] - 1), near[:, 1:].ravel()
@@ -89,7 +88,7 @@ class Scattered:
     def _roughest(self, values: np.ndarray, most: int) -> np.ndarray:
         """The targets whose nearest points lie furthest off their neighbours' planes."""
         rough = self._mean @ np.abs(self._laplacian @ values).sum(axis=1)
-        least = max(_ROUGH * rough.max(), np.sort(rough)[-min(most + 1, len(rough))], _FLAT)
+        least = max(SMALL * rough.max(), np.sort(rough)[-min(most + 1, len(rough))], SAME)
         return np.flatnonzero((rough > least)[self.nearest] & self._inside)
 
     def __call__(
@@ -99,7 +98,7 @@ class Scattered:
         values = state[:, self.index].T.astype(float)
         slopes = np.stack([slope @ values for slope in self._slopes], axis=1)
         found = self._blend @ values + sum(a @ slopes[:, i] for i, a in enumerate(self._arms))
-        sizes = np.ptp(values, axis=0) + _FLAT * np.abs(values).max() + np.finfo(float).tiny
+        sizes = np.ptp(values, axis=0) + SAME * np.abs(values).max() + np.finfo(float).tiny
         if len(chosen := self._roughest(values / sizes, most)):
             tensors = ((slopes / sizes) @ (slopes / sizes).mT).reshape(len(values), -1)
             tensors = (self._mean @ (self._mean @ tensors)).reshape(-1, *[self._tree.m] * 2)

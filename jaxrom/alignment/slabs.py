@@ -4,10 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.alignment.frames import Frame, Passage
-
-_PLACEMENT_ROUNDS = 4
-_MOST_CONSULTED = 8  # Aligned members bend at the same points, so a few speak for all.
-_EVEN_SHARE = 0.1  # Of the knots: spread evenly, since a blend may bend where no member does.
+from jaxrom.alignment.settings import LINES
 
 
 def _bends(paths: Float[np.ndarray, "points 1+fields paths"], points: np.ndarray) -> np.ndarray:
@@ -26,16 +23,17 @@ def slab(
 
     A chord's error grows as the cube of its length, so knots are spread by the error's cube root.
     """
-    some = np.unique(np.linspace(0, len(earlier.paths) - 1, _MOST_CONSULTED).round().astype(int))
+    some = np.unique(np.linspace(0, len(earlier.paths) - 1, LINES.consulted).round().astype(int))
     paths = np.concatenate([earlier.at(way.earlier, some), later.at(way.later, some)])
     paths = np.ascontiguousarray(paths.transpose(1, 2, 0))
     sizes = np.abs(paths[::16]).mean(axis=(0, 2))[:, None]
     paths /= np.where(sizes > 0, sizes, 1)
     points = even = np.linspace(0, len(way.earlier) - 1, knots)
-    for _ in range(_PLACEMENT_ROUNDS):
+    for _ in range(LINES.placements):
         need = np.cbrt(_bends(paths, points))
         need = (
-            need / max(need.sum(), np.finfo(float).tiny) + _EVEN_SHARE * np.diff(points) / even[-1]
+            need / max(need.sum(), np.finfo(float).tiny)
+            + LINES.even_share * np.diff(points) / even[-1]
         )
         # Half steps damp the swing between intervals that looked straight and then did not.
         total = np.cumsum(np.r_[0, need + need.mean()])

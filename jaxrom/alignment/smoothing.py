@@ -7,31 +7,31 @@ strength. That is harmless only while the slide is small beside the wave's width
 where it is not.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 from scipy import ndimage
 
-from jaxrom.alignment.matching import CUTS_PER_BIN
-from jaxrom.alignment.registration import BINS
+from jaxrom.alignment.settings import LINES
+from jaxrom.core.tolerances import FLAT
 from jaxrom.spaces.weights import RANK_TOLERANCE, polynomial_table
 
-_DEGREES = (4, 3, 2)  # Each is tried in turn, so the lowest that fits is what remains.
-_MOST_TERMS = 35  # A polynomial with more has too few members to spare to be worth its cost.
-_LARGEST_SLIDE = 1 / CUTS_PER_BIN  # In bins: what the first match could not tell apart.
+_LARGEST_SLIDE = 1 / LINES.cuts_per_bin  # In bins: what the first match could not tell apart.
 _STATIONS_PER_BIN = 2  # The members' pulls are held between this many points of each bin.
-_LEAST_PULL = 1e-8
 
 
 def _bases(unit: np.ndarray) -> list[np.ndarray]:
     """Orthonormal polynomials at the members, for each degree that has fewer terms than members."""
     table, degrees = polynomial_table(unit)
 
-    def up_to(wanted: tuple[int, ...]) -> list[np.ndarray]:
+    def up_to(wanted: Iterable[int]) -> list[np.ndarray]:
         bases = (scipy.linalg.orth(table[:, degrees <= d], RANK_TOLERANCE) for d in wanted)
-        return [basis for basis in bases if basis.shape[1] <= min(len(unit) - 1, _MOST_TERMS)]
+        return [basis for basis in bases if basis.shape[1] <= min(len(unit) - 1, LINES.most_terms)]
 
-    return up_to(_DEGREES) or up_to((1,))
+    # Each is tried in turn, so the lowest that fits is what remains.
+    return up_to(range(LINES.degree, 1, -1)) or up_to((1,))
 
 
 def _along(
@@ -47,8 +47,8 @@ def smoothed(
 ) -> Float[np.ndarray, "members points 1+fields"]:
     """The same members on slid knots. `period` is the number of cells round a ring, or zero."""
     x, points = paths[..., 0], np.arange(paths.shape[1], dtype=float)
-    per_bin, mode = points[-1] / BINS, "wrap" if period else "nearest"
-    stations = np.linspace(0, points[-1], _STATIONS_PER_BIN * BINS + 1).round().astype(int)
+    per_bin, mode = points[-1] / LINES.bins, "wrap" if period else "nearest"
+    stations = np.linspace(0, points[-1], _STATIONS_PER_BIN * LINES.bins + 1).round().astype(int)
     place = np.interp(points, stations, np.arange(len(stations)))
     station = np.minimum(place.astype(int), len(stations) - 2)
 
@@ -61,7 +61,7 @@ def smoothed(
     rises = np.abs(np.diff(paths[:, stations, 1:], axis=1))
     sizes = rises.sum(axis=1).mean(axis=0)
     pulls = blurred(rises @ (1 / np.where(sizes > 0, sizes, 1))) ** 2
-    pulls += _LEAST_PULL * (pulls.mean(axis=0) + _LEAST_PULL)
+    pulls += FLAT**2 * (pulls.mean(axis=0) + FLAT**2)
     pulls /= pulls.mean(axis=0)
     pull_at = pulls[:, station] + (place - station) * np.diff(pulls)[:, station]
     slid = x

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-_MOST_COMPRESSION = 0.95  # At 1 a map may fold.
+from jaxrom.alignment.settings import IMAGES
+
 _MOST_SMOOTHINGS = 200
 
 
@@ -68,14 +69,14 @@ def one_to_one(shift: Array, periodic: tuple[bool, ...]) -> Array:
 
     def relax(carry: tuple) -> tuple:
         shift, found, count = carry
-        tight = (found > _MOST_COMPRESSION)[None, :, None, None]
+        tight = (found > IMAGES.compression[1])[None, :, None, None]
         pull = jax.grad(lambda d: jnp.sum(tight * gradients(d, periodic) ** 2) / 2)(shift)
         shift -= jnp.where(free[None], rate * pull, 0)
         return shift, worst(shift), count + 1
 
     shift, found, _ = jax.lax.while_loop(
-        lambda carry: (carry[1].max() > _MOST_COMPRESSION) & (carry[2] < _MOST_SMOOTHINGS),
+        lambda carry: (carry[1].max() > IMAGES.compression[1]) & (carry[2] < _MOST_SMOOTHINGS),
         relax,
         (shift, worst(shift), 0),
     )
-    return shift / jnp.maximum(found.max() / _MOST_COMPRESSION, 1)
+    return shift / jnp.maximum(found.max() / IMAGES.compression[1], 1)

@@ -6,24 +6,19 @@ from scipy import sparse
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
+from jaxrom.alignment.settings import BARE_POINTS
+from jaxrom.core.tolerances import ROUND_OFF
+
 Points = Float[np.ndarray, "n axes"]
 Order = Int[np.ndarray, " n"]
 
-_NEIGHBOURS = 6
-_THIN = 0.25  # Neighbours that spread less than this across, for their length, are in a row.
-_LONGEST = 20  # In diameters. Rows of a stretched mesh are thin too, but add up to far more.
-# A ball round an eighth of a curve holds one strand of it, or two on a thin body. Rows give many.
-_BALLS, _STRANDS = 16, 3.5
-_GAP = 5.0  # A step this many times longer than both beside it joins two ends.
-_SHARP = 2 * np.pi / 3  # Flow does not follow a wall round a corner that turns by more.
-_ROUND_OFF = 1e-9
-_SAMPLED = 2000  # Points: enough to tell a curve from a sheet, at a cost that is bounded.
+_SAMPLED, _BALLS = 2000, 16  # Enough to tell a curve from a sheet, at a cost that is bounded.
 
 
 def thinness(points: Points, dimensions: int) -> float:
     """How far a point's neighbours typically spread out of so many dimensions, for their reach."""
     some = points[:: max(len(points) // _SAMPLED, 1)]
-    count = min(_NEIGHBOURS * dimensions, len(points))
+    count = min(BARE_POINTS.neighbours * dimensions, len(points))
     near = points[KDTree(points).query(some, count)[1]]
     spreads = np.linalg.svd(near - near.mean(axis=1, keepdims=True), compute_uv=False)
     return float(np.median(spreads[:, dimensions] / spreads[:, 0]))
@@ -31,16 +26,16 @@ def thinness(points: Points, dimensions: int) -> float:
 
 def on_a_curve(points: Points) -> bool:
     """For distinct points in two or three dimensions."""
-    if thinness(points, 1) > _THIN:
+    if thinness(points, 1) > BARE_POINTS.thin:
         return False
-    gaps, near = KDTree(points).query(points, min(_NEIGHBOURS, len(points)))
+    gaps, near = KDTree(points).query(points, min(BARE_POINTS.neighbours, len(points)))
     graph = sparse.csr_array((gaps.ravel(), near.ravel(), near.shape[1] * np.arange(len(near) + 1)))
     tree = sparse.csgraph.minimum_spanning_tree(graph)
     some = points[:: max(len(points) // _BALLS, 1)]
     radii, inside = KDTree(points).query(some, max(len(points) // 8, 2))
     strands = tree.sum(axis=1)[inside].sum(axis=1) / (2 * radii[:, -1])
-    short = tree.sum() < _LONGEST * np.linalg.norm(np.ptp(points, axis=0))
-    return bool(short and np.median(strands) < _STRANDS)
+    short = tree.sum() < BARE_POINTS.longest * np.linalg.norm(np.ptp(points, axis=0))
+    return bool(short and np.median(strands) < BARE_POINTS.strands)
 
 
 def _greedy_path(points: Points) -> Order:
@@ -49,7 +44,9 @@ def _greedy_path(points: Points) -> Order:
     pieces = DisjointSet(range(len(points)))
     while pieces.n_subsets > 1:
         ends = np.flatnonzero([len(own) < 2 for own in links])
-        gaps, near = KDTree(points[ends]).query(points[ends], min(_NEIGHBOURS, len(ends)))
+        gaps, near = KDTree(points[ends]).query(
+            points[ends], min(BARE_POINTS.neighbours, len(ends))
+        )
         for place in np.argsort(gaps, axis=None, kind="stable"):
             a, b = int(ends[place // near.shape[1]]), int(ends[near.flat[place]])
             if len(links[a]) < 2 and len(links[b]) < 2 and pieces.merge(a, b):
@@ -78,12 +75,12 @@ def _shortened(points: Points, path: Order, closed: bool) -> Order:
         nonlocal tour, place
         a, b = tour[i], tour[(i + 1) % len(tour)]
         step = gap(a, b)
-        near = np.r_[tree.query_ball_point(padded[a], step * (1 - _ROUND_OFF)), tour[-1]]
+        near = np.r_[tree.query_ball_point(padded[a], step * (1 - ROUND_OFF)), tour[-1]]
         j = place[near[(near != a) & (near != b)].astype(int)]
         before, c, after = tour[j - 1], tour[j], tour[(j + 1) % len(tour)]
         turned = step + gap(c, after) - gap(a, c) - gap(b, after)
         moved = step + gap(before, c) + gap(c, after) - gap(a, c) - gap(c, b) - gap(before, after)
-        if max(turned.max(initial=0), moved.max(initial=0)) <= _ROUND_OFF * step:
+        if max(turned.max(initial=0), moved.max(initial=0)) <= ROUND_OFF * step:
             return False
         if turned.max() >= moved.max():
             low, high = sorted([i, j[turned.argmax()]])
@@ -102,7 +99,7 @@ def _shortened(points: Points, path: Order, closed: bool) -> Order:
         tour = tour[::-1] if closed else np.roll(tour[::-1], -1)
         place = np.argsort(tour)
         steps = gap(tour, np.roll(tour, -1))
-        within = tree.query_ball_point(padded[tour], steps * (1 - _ROUND_OFF), return_length=True)
+        within = tree.query_ball_point(padded[tour], steps * (1 - ROUND_OFF), return_length=True)
         # A step can be bettered only if another point is nearer than the next, or is an end.
         doubtful = (within > 1 + (np.roll(steps, 1) < steps)) | (steps > 2 * np.roll(steps, 1))
         quiet = 0 if sum(map(improve, np.flatnonzero(doubtful).tolist())) else quiet + 1
@@ -131,6 +128,6 @@ def curve_order(points: Points) -> tuple[Order, bool]:
     others = np.roll(turns, -corner.argmax())[1:-1]
     if np.sum(others**2) > np.sum(_turns(points[path])[1:-1] ** 2) + (np.pi / 2) ** 2:
         return path, False
-    if gaps[longest] > _GAP:
+    if gaps[longest] > BARE_POINTS.gap:
         return np.roll(tour, -1 - longest), False
-    return np.roll(tour, -corner.argmax()), bool(corner.max() < _SHARP)
+    return np.roll(tour, -corner.argmax()), bool(corner.max() < BARE_POINTS.sharp)

@@ -7,11 +7,11 @@ from jaxtyping import Float
 from scipy.sparse.csgraph import dijkstra
 
 from jaxrom.alignment.settings import Registration
+from jaxrom.core.tolerances import ROUND_OFF
 from jaxrom.geometry.operators import averaging_step, block_diagonal, factorised, stiffness
 from jaxrom.geometry.triangulation import Sparse, Triangulation, at_corners
 
 _SWEEPS = 3  # Of subspace iteration, and of smoothing. Any smooth basis will do.
-_SHIFT = 1e-10  # Of the diagonal: a motion may cost no strain at all.
 
 
 def _coarse(mesh: Triangulation, count: int) -> Sparse:
@@ -54,7 +54,7 @@ def velocity_modes(
     if not sliding.shape[1] or not moved.count_nonzero():
         return np.zeros((count, axes, 0))
     # K = first diagonal⁻¹ second, so that only matrices of first order are factorised.
-    first += _SHIFT * diagonal
+    first += ROUND_OFF * diagonal  # A motion may cost no strain at all.
     second = diagonal + (settings.stiff_length * count ** (1 / mesh.dimension)) ** 2 * first
     factors, size = (factorised(first), factorised(second)), sliding.shape[1]
     basis = np.random.default_rng(0).normal(size=(size, min(2 * settings.modes, size)))

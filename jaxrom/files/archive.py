@@ -16,13 +16,13 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxrom import problems
+from jaxrom.compat.migrations import VERSION, migrated
 from jaxrom.core.arrays import cast
 from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.files.arrays import read_npy
-from jaxrom.files.migrations import VERSION, migrated
 from jaxrom.files.schema import decode, encode
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated

@@ -11,6 +11,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrom.compat.error_model import ErrorModel
+from jaxrom.compat.field_maps import FieldMaps
+from jaxrom.compat.totals import BalancedDictionary, Totals
 from jaxrom.core.modules import from_fields
 from jaxrom.geometry.connectivity import Connectivity
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
@@ -25,7 +28,7 @@ from jaxrom.models.tabulated import Shapes, Tabulated
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
 from jaxrom.rom.defect import ConservationDefect, MemberTotals
 from jaxrom.rom.defect_table import DefectTable
-from jaxrom.rom.estimate import CalibratedEstimate, ErrorModel, SlabLosses, Support
+from jaxrom.rom.estimate import CalibratedEstimate, IndicatorMultiple, SlabLosses, Support
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import SampledResidual, WholeResidual
 from jaxrom.rom.regressed_fit import RegressedFit
@@ -36,7 +39,6 @@ from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.clocks import Clocks
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.field_frame import FieldFrame, Staged
-from jaxrom.spaces.field_maps import FieldMaps
 from jaxrom.spaces.flow_frame import FlowFrame, SlipWall
 from jaxrom.spaces.kriging import KrigingWeights
 from jaxrom.spaces.line_maps import LineMaps
@@ -46,7 +48,6 @@ from jaxrom.spaces.moving_frame import MovingFrame, Slabs
 from jaxrom.spaces.node_maps import NodeMaps
 from jaxrom.spaces.pod import Pod
 from jaxrom.spaces.positivity import Positivity
-from jaxrom.spaces.shock_limiting import Totals
 from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.warped import WarpedDictionary
 from jaxrom.spaces.weights import Weights
@@ -74,11 +75,12 @@ SCHEMA = {
     "dictionary": _record(Dictionary, "snapshots parameters weights steps"),
     "local_dictionary": _record(LocalDictionary, "dictionary scale members offsets"),
     "pod": _record(Pod, "modes parameters weights scales first_coefficients last_step"),
-    "moving_frame": _record(MovingFrame, "dictionary slabs times periodic"),
+    "moving_frame": _record(MovingFrame, "dictionary slabs times periodic sampled"),
     "slabs": _record(Slabs, "paths stages variables clocks"),
     "variables": _record(Variables, "gas logarithmic"),
     "clocks": _record(Clocks, "rates logarithmic drift levels stand_ins"),
-    "warped_dictionary": _record(WarpedDictionary, "dictionary maps totals frames"),
+    "warped_dictionary": _record(WarpedDictionary, "dictionary maps frames"),
+    "balanced_dictionary": _record(BalancedDictionary, "dictionary maps frames totals"),
     "line_maps": _record(LineMaps, _MAPS),
     "field_maps": _record(FieldMaps, _MAPS),
     "node_maps": _record(NodeMaps, _MAPS),
@@ -88,7 +90,8 @@ SCHEMA = {
     "rastered": _record(Rastered, "dictionary inner places nearest details"),
     "flow_frame": _record(
         FlowFrame,
-        "dictionary tracker modes coefficients aligned standing held bounds walls frames first",
+        "dictionary tracker modes coefficients aligned mobility in_place held bounds walls frames "
+        "first",
     ),
     "tracker": _record(Tracker, "vertices corners neighbours slopes rank home links link_weights"),
     "slip_wall": _record(SlipWall, "fields nodes normals"),
@@ -109,14 +112,16 @@ SCHEMA = {
     "huber": _record(Huber, f"{_METHOD} threshold"),
     "whole_residual": _record(WholeResidual),
     "sampled_residual": _record(SampledResidual, "rows"),
-    "conservation_defect": _record(ConservationDefect, "volumes totals table"),
+    "conservation_defect": _record(ConservationDefect, "volumes totals table crowding"),
     "defect_table": _record(DefectTable, "box rows growth"),
     "member_totals": _record(MemberTotals, "fine coarse"),
     "calibrated_estimate": _record(
-        CalibratedEstimate, "support instants factors floors losses slopes sizes slab_losses"
+        CalibratedEstimate,
+        "support instants factors floors losses slopes sizes slab_losses kriging",
     ),
     "slab_losses": _record(SlabLosses, "stages errors"),
     "support": _record(Support, "weights gap axes reach unchecked"),
+    "indicator_multiple": _record(IndicatorMultiple, "slope"),
     "error_model": _record(ErrorModel, "slope levels floor weights"),
     "report": _record(
         Report,

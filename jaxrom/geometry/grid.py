@@ -134,11 +134,6 @@ class Grid(eqx.Module):
         """The size of each cell."""
         return functools.reduce(lambda a, b: a[..., None] * b, map(jnp.diff, self.edges))
 
-    @property
-    def importance(self) -> Float[np.ndarray, "*cells"]:
-        """How much each cell counts in an error."""
-        return np.asarray(self.volumes)
-
 
 class CurvilinearGrid(Grid):
     """Quadrilateral cells in rows and columns. Its `edges` only count the grid lines.
@@ -192,11 +187,6 @@ class CurvilinearGrid(Grid):
     @property
     def volumes(self) -> Float[Array, "*cells"]:
         return self.handedness * signed_areas(self.corners)
-
-    @property
-    def importance(self) -> Float[np.ndarray, "*cells"]:
-        """All alike: by area, a far field would outweigh the body a million times."""
-        return np.ones(self.shape, self.corners.dtype)
 
 
 def _require_areas(corners: np.ndarray, dtype: DTypeLike) -> None:

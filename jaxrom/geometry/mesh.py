@@ -236,11 +236,6 @@ class Mesh(Grid):
         found = measures_of(*self._geometry())
         return jnp.asarray(found.duals if self.at_nodes else found.volumes, self.points.dtype)
 
-    @property
-    def importance(self) -> Float[np.ndarray, "*cells"]:
-        """All alike: by volume, a far field would outweigh the body a million times."""
-        return np.ones(self.shape, self.points.dtype)
-
     def locate(self, points: Numbers) -> Int[np.ndarray, " n"]:
         """The cell that holds each of some points (n, dimensions); -1 where none does.
 

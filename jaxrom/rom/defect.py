@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.ndimage import gaussian_filter1d
 
-from jaxrom.core.arrays import dot, largest, magnitude
+from jaxrom.core.arrays import dot, largest, magnitude, real
 from jaxrom.core.programs import quick_jit
+from jaxrom.geometry.grid import Grid
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.rom.defect_table import DefectTable
@@ -77,18 +78,30 @@ class ConservationDefect(AbstractIndicator):
 
     Attributes:
         table: the defects of this ROM's final answers, if they were measured offline.
+        crowding: on a stretched grid, the mean cell over each cell. Cells count alike in an error.
     """
 
     volumes: ControlVolumes
     totals: MemberTotals | None
     table: DefectTable | None = None
+    crowding: Float[Array, " cells"] | None = None
 
     @classmethod
-    def of(cls, volumes: ControlVolumes, space: AbstractSpace) -> "ConservationDefect":
+    def of(cls, volumes: ControlVolumes, space: AbstractSpace, grid: Grid) -> "ConservationDefect":
         """The indicator for blends in a space."""
+        totals, widths = None, np.diff(np.asarray(grid.edges[0], float))
         if isinstance(space, MovingFrame) and space.slabs.clocks is not None:
-            return cls(volumes, MemberTotals.of(space.slabs, volumes.slabs))
-        return cls(volumes, None)
+            totals = MemberTotals.of(space.slabs, volumes.slabs)
+        return cls(volumes, totals, None, None if volumes.even else real(widths.mean() / widths))
+
+    def _by_cells(self, rows: Array, q: Array, periodic: bool) -> Array:
+        """Misplaced mass, as the error that it makes where each volume ends up."""
+        if self.crowding is None:
+            return rows
+        knots, count = self.volumes.slabs.at(q, jnp.ones((), q.dtype)).knots, len(self.crowding)
+        cells = jnp.floor((knots[1:] + knots[:-1]) / 2).astype(jnp.int32)
+        cells = cells % count if periodic else jnp.pad(cells.clip(0, count - 1), 1, "edge")
+        return rows * self.crowding[cells][None, None]
 
     def read(
         self, model: AbstractModel, space: AbstractSpace, mu: Array, q: Array, times: Array
@@ -99,6 +112,8 @@ class ConservationDefect(AbstractIndicator):
         rows = jnp.where(jnp.isfinite(rows), rows, scales.T[..., None])  # As wrong as can be.
         blur = gaussian_filter1d(np.eye(rows.shape[-1]), _BLUR)
         rows = dot(rows, jnp.asarray(blur, rows.dtype))
+        assert model.grid is not None
+        rows = self._by_cells(rows, q, *model.grid.periodic)
         counted = jax.vmap(volumes.counted, (None, 0))(q, times)
         net = jnp.sum(magnitude(jnp.sum(counted[:, None, :, None] * rows[None], axis=2)), axis=2)
         each = jnp.sum(magnitude(rows), axis=2).T
@@ -109,7 +124,7 @@ class ConservationDefect(AbstractIndicator):
         initial = 0 if model.steady else _SURVIVING * largest(each[0] / scales[0])
         evident = jnp.broadcast_to(initial * scales, net.shape)
         if self.totals is not None:
-            assert isinstance(space, MovingFrame) and model.grid is not None
+            assert isinstance(space, MovingFrame)
             surplus = jax.vmap(self.totals.surplus, (None, None, None, 0))
             cell = jnp.mean(model.grid.volumes)
             evident += cell * magnitude(surplus(space.slabs, volumes.slabs, q, times))

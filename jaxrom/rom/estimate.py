@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float
 from jaxrom.core.arrays import dot, epsilon, largest, magnitude, safe_sqrt
 from jaxrom.rom.indicator import Reading
 from jaxrom.spaces.clocks import bracket, hats_at
+from jaxrom.spaces.kriging import KrigingWeights
 from jaxrom.spaces.weights import Weights
 
 # The noise of resampling sets in once the waves have moved by this share of a gap between members.
-_NEAR = 1 / 30
+NEAR = 1 / 30
 # The estimate over the likeliest error. On generated problems, errors scatter about that by a
 # factor of 1.7 (one standard deviation); this is a little over two of them.
 MARGIN = 3.5
@@ -39,34 +40,16 @@ class AbstractEstimator(eqx.Module):
         """
 
 
-class ErrorModel(AbstractEstimator):
-    """slope * indicator + a level that is measured near each member and vanishes at it.
-
-    It describes the first field at the final time. `regress_error` sets the slope; the rest is
-    used by files of format version 1.
-
-    Attributes:
-        slope: the regression of the true error on the indicator.
-        levels: the error half way from each member to its neighbours.
-        floor: the error of moving the members by fractions of a cell.
-        weights: linear interpolation between the members.
-    """
+class IndicatorMultiple(AbstractEstimator):
+    """slope * indicator, for the first field at the final time."""
 
     slope: Float[Array, ""]
-    levels: Float[Array, " members"]
-    floor: Float[Array, ""]
-    weights: Weights
 
     def __call__(
         self, reading: Reading | None, mu: Array, times: Array, q: Array, rate: Array
     ) -> Array:
-        shares = self.weights(mu) ** 2
-        shares /= jnp.sum(shares)
-        apart = safe_sqrt(1 - largest(shares))  # About the distance to a member, in gaps.
-        estimate = jnp.minimum(2.5 * apart, 1) * jnp.sum(shares * self.levels)
-        estimate = jnp.maximum(estimate, jnp.minimum(apart / _NEAR, 1) * self.floor)
-        estimate = estimate if reading is None else estimate + self.slope * reading.value
-        return jnp.broadcast_to(estimate, times.shape)[:, None]
+        assert reading is not None
+        return jnp.broadcast_to(self.slope * reading.value, times.shape)[:, None]
 
 
 class Support(eqx.Module):
@@ -131,7 +114,8 @@ class CalibratedEstimate(AbstractEstimator):
     """factor * signal, a floor, a loss, and slope * unexplored distance, for each field.
 
     The signal is the answer's conservation defect, and the first three then add as independent
-    errors do. Without a defect it is the answer's remoteness, and they simply add.
+    errors do. Without a defect it is kriging's deviation, or else the answer's remoteness,
+    and they simply add.
 
     Attributes:
         instants: the shares of the run at which the tables below are given.
@@ -151,6 +135,7 @@ class CalibratedEstimate(AbstractEstimator):
     slopes: Float[Array, "instants fields"]
     sizes: Float[Array, "members instants fields"] | None
     slab_losses: SlabLosses | None
+    kriging: KrigingWeights | None
 
     def __call__(
         self, reading: Reading | None, mu: Array, times: Array, q: Array, rate: Array
@@ -169,10 +154,12 @@ class CalibratedEstimate(AbstractEstimator):
             losses = jnp.maximum(losses, self.slab_losses(shares, rate * times))
         # At the final time a member is returned as it was stored.
         nearest = jnp.where(times < 1, self.support.gap, -largest(-distances))[:, None]
-        floors *= jnp.minimum(nearest / (_NEAR * self.support.gap), 1)
+        floors *= jnp.minimum(nearest / (NEAR * self.support.gap), 1)
         factors, off_member = dot(hats, self.factors), nearest > 4 * epsilon(mu)
         if self.sizes is None:
-            found = factors * _remoteness(distances) + floors + jnp.where(off_member, losses, 0)
+            kriging = self.kriging
+            signal = _remoteness(distances) if kriging is None else kriging.deviation(mu, q)
+            found = floors + jnp.where(off_member, factors * signal + losses, 0)
         else:
             assert reading and reading.suspected is not None and reading.evident is not None
             sizes = local(self.sizes)

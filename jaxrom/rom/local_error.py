@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import real, safe_sqrt
+from jaxrom.core.arrays import dot, real, safe_sqrt
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.kriging import leave_one_out
 from jaxrom.spaces.weights import apart
@@ -47,7 +47,7 @@ def contrasts(rom: "Rom") -> Float[Array, "runs runs"]:
 
 
 def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> Scatter:
-    """The factors give the spread the L1 norm of the fields' error `estimates`."""
+    """The factors give the others' differences, in the mean, the L1 norm of the `estimates`."""
     space = rom.space
     shown = space.blend if isinstance(space, AlignedDictionary) else space.reconstruct
     gaps = jnp.sum((rom.weights.unit(mu)[None] - rom.weights.nodes) ** 2, axis=1)
@@ -60,7 +60,10 @@ def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> S
         jnp.concatenate([q[None], q[None] + _STEP * moves]),
     )
     found = Scatter(states[0], states[1:], closeness / closeness.sum(), estimates)
-    usual = _cell_means(found.spread(found.state, found.others)).ravel()
+    usual = dot(
+        found.shares,
+        jax.vmap(_cell_means)(jnp.abs(states[1:] - states[:1])).reshape(len(moves), -1),
+    )
     wanted = estimates * _cell_means(jnp.abs(found.state)).ravel()
     return found._replace(factors=jnp.where(usual > 0, wanted / jnp.where(usual > 0, usual, 1), 0))
 
@@ -68,5 +71,5 @@ def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> S
 def local_error(found: Scatter) -> Float[Array, "fields *cells"]:
     """The spread of the likely answers, scaled to the estimate."""
     spread = found.spread(found.state, found.others)
-    spread = (1 - _EVERYWHERE) * spread + _EVERYWHERE * _cell_means(spread)
+    spread = jnp.maximum(spread, _EVERYWHERE * _cell_means(spread))
     return found.factors.reshape(-1, *[1] * (spread.ndim - 1)) * spread

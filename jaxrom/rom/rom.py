@@ -35,7 +35,7 @@ from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
 from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
-from jaxrom.rom.other_meshes import moved_to
+from jaxrom.rom.other_meshes import moved_to, warn_of_another_shape
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
@@ -177,7 +177,10 @@ class Rom(AbstractSolver):
             return AbstractSolver.solve(self, mu, times=times, probes=probes)
         if probes is not None:
             raise ValueError("probes are cells of the ROM's own mesh; with grid=, index the state.")
-        return moved_to(self.model, AbstractSolver.solve(self, mu, times=times), grid)
+        found = moved_to(self.model, AbstractSolver.solve(self, mu, times=times), grid)
+        if is_concrete(found.mu):
+            warn_of_another_shape(self.model, np.asarray(found.mu))
+        return found
 
     def _likely(self, solution: Solution) -> local.Scatter | None:
         """Answers about as likely as this ROM's own; None if it has no estimate for each field."""
@@ -192,7 +195,7 @@ class Rom(AbstractSolver):
     def local_error(self, mu: Points, grid: Mesh | None = None) -> Float[Array, "fields *cells"]:
         """The absolute error to expect in the final state, at each point and on the high side.
 
-        Its sum over the points is that of |state| times `field_estimates`. `grid` is as in `solve`.
+        It is scaled by `field_estimates`. `grid` is as in `solve`.
         """
         if (found := self._likely(solution := self.solve(mu))) is None:
             raise ValueError("local_error needs a ROM that jaxrom.train made of several runs.")

@@ -52,7 +52,7 @@ class FieldFrame(AlignedDictionary):
     @property
     def _warped(self) -> WarpedDictionary:
         kept = self.dictionary if self.staged is None else self.staged.dictionary
-        return WarpedDictionary(kept, self.maps, None, self.frames)
+        return WarpedDictionary(kept, self.maps, self.frames)
 
     @property
     def room(self) -> int:

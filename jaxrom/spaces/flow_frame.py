@@ -34,7 +34,7 @@ class SlipWall(eqx.Module):
 
 
 class FlowFrame(AlignedDictionary):
-    """The state is standing + (sum q_j aligned_j) after the flow of -sum q_j velocity_j.
+    """sum q_j in_place_j + mobility * (sum q_j aligned_j after the flow of -sum q_j v_j).
 
     The velocities are tangent to every boundary. So is any blend of them, and its flow is
     one-to-one for weights of either sign.
@@ -42,7 +42,9 @@ class FlowFrame(AlignedDictionary):
     Attributes:
         modes: the velocity fields at each of the steps `frames`; between those they are blended.
         coefficients: how much of each a run has.
-        aligned: the runs, less what stands still, in reference coordinates.
+        aligned: the runs in reference coordinates.
+        mobility: 1 where waves pass, and 0 where the runs are better blended as they lie.
+        in_place: the rest of each run, with what it loses on its way there and back.
         first: the vertex of the mesh's first point.
         held: the values that stay as they are: all runs have the same on that whole boundary.
         bounds: the least and the greatest value of each field, where all runs reach the same.
@@ -53,7 +55,8 @@ class FlowFrame(AlignedDictionary):
     modes: Float[Array, "frames modes vertices d"]
     coefficients: Float[Array, "frames runs modes"]
     aligned: Float[Array, "instants runs vertices fields"]
-    standing: Float[Array, "instants fields n"]
+    mobility: Float[Array, "instants n"]
+    in_place: Float[Array, "instants runs fields n"]
     held: Bool[Array, "fields n"]
     bounds: Float[Array, "2 fields"]
     walls: tuple[SlipWall, ...]
@@ -74,6 +77,7 @@ class FlowFrame(AlignedDictionary):
             dictionary=self.dictionary.select(members),
             coefficients=self.coefficients[:, index],
             aligned=self.aligned[:, index],
+            in_place=self.in_place[:, index],
             walls=tuple(replace(wall, normals=wall.normals[index]) for wall in self.walls),
         )
 
@@ -86,7 +90,8 @@ class FlowFrame(AlignedDictionary):
     def _instant(self, q: Array, slot: Array, step: Step) -> Array:
         own, runs = slice(self.first, self.first + self.shape[1]), self.dictionary.snapshots[slot]
         places = Places(*(x[own] for x in self.tracker.flow(-self.velocity(q, step))))
-        state = self.tracker.read(combine(q, self.aligned[slot]), places).T + self.standing[slot]
+        state = self.tracker.read(combine(q, self.aligned[slot]), places).T
+        state = self.mobility[slot][None] * state + combine(q, self.in_place[slot])
         for wall in self.walls:
             state = wall(state, q, runs)
         low, high = self.bounds[..., None]

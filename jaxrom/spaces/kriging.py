@@ -19,6 +19,8 @@ _LENGTH, _NOISE = (np.log(0.7), 1.5), (-8.0, 5.0)
 _NOISE_LENGTH = 0.2  # Of the usual gap between runs: a run's noise has faded by its neighbour.
 _JITTER = 1e-9
 
+Nodes = Float[np.ndarray, "k d"]
+
 
 def _matern(xp: ModuleType, gaps: Any) -> Any:
     """Matérn's correlation of order 5/2, for gaps (..., d) in lengths."""
@@ -39,25 +41,32 @@ def _contrasts(nodes: np.ndarray) -> np.ndarray:
     return scipy.linalg.null_space((np.c_[np.ones(len(nodes)), nodes] @ _trend(nodes)).T)
 
 
-def precision(nodes: Float[np.ndarray, "k d"]) -> Float[np.ndarray, "k k"]:
-    """The inverse covariance at the priors' lengths, blind to linear functions.
+def centred_products(runs: Float[np.ndarray, "k *values"]) -> Float[np.ndarray, "k k"]:
+    """The inner products of the runs' deviations from their mean."""
+    flat = (runs - runs.mean(axis=0)).reshape(len(runs), -1)
+    return flat @ flat.T
+
+
+def precision(nodes: Nodes, metric: np.ndarray | None = None) -> Float[np.ndarray, "k k"]:
+    """The inverse covariance, blind to linear functions; by default at the priors' lengths.
 
     Its rows, over their diagonal entries, give each node's value less its prediction by the others.
     """
-    length, contrasts = np.exp(_LENGTH[0]) * np.sqrt(nodes.shape[1]), _contrasts(nodes)
-    covariance = _matern(np, (nodes[:, None] - nodes) / length)
+    if metric is None:
+        metric = np.eye(nodes.shape[1]) / (np.exp(_LENGTH[0]) * np.sqrt(nodes.shape[1]))
+    covariance, contrasts = _matern(np, (nodes[:, None] - nodes) @ metric), _contrasts(nodes)
     covariance += np.exp(_NOISE[0] + 2) * np.eye(len(nodes))
     return contrasts @ np.linalg.solve(contrasts.T @ covariance @ contrasts, contrasts.T)
 
 
-def leave_one_out(nodes: Float[np.ndarray, "k d"]) -> tuple[np.ndarray, np.ndarray]:
+def leave_one_out(nodes: Nodes, metric: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Rows that give each node less its kriging by the others, and less a mean of its nearest.
 
     A node that the linear trend cannot do without has the second for both.
     """
     gaps = np.linalg.norm(nodes[:, None] - nodes, axis=-1) + np.diag([np.inf] * len(nodes))
     near = np.eye(len(nodes)) - gaps**-4 / np.sum(gaps**-4, axis=1, keepdims=True)
-    rough = precision(nodes)
+    rough = precision(nodes, metric)
     predicted = np.diag(rough)[:, None] > RANK_TOLERANCE * np.trace(rough)
     return np.where(predicted, rough / np.where(predicted, np.diag(rough)[:, None], 1), near), near
 
@@ -73,12 +82,21 @@ class KrigingWeights(Weights):
     metric: Float[Array, "d directions"]
     noise: Float[Array, " 2"]
 
+    def _covariance(self, gaps: Array) -> Array:
+        smooth = _matern(jnp, dot(gaps.reshape(-1, gaps.shape[-1]), self.metric))
+        return smooth.reshape(gaps.shape[:-1]) + self.noise[0] * _matern(jnp, gaps / self.noise[1])
+
     def features(self, unit: Array) -> Array:
         """The covariance with each run, 1, and the parameters."""
-        gaps = unit[None] - self.nodes
-        near = _matern(jnp, dot(gaps, self.metric))
-        near += self.noise[0] * _matern(jnp, gaps / self.noise[1])
+        near = self._covariance(unit[None] - self.nodes)
         return jnp.concatenate([near, jnp.ones(1, unit.dtype), unit])
+
+    def deviation(self, mu: Array, q: Float[Array, " runs"]) -> Float[Array, ""]:
+        """The standard deviation of the error of these weights, for a process of unit variance."""
+        nodes = jnp.concatenate([self.unit(mu)[None], self.nodes])
+        error = jnp.concatenate([-jnp.ones(1, q.dtype), q])
+        variance = dot(error, dot(self._covariance(nodes[:, None] - nodes[None]), error))
+        return safe_sqrt(jnp.maximum(variance, 0))
 
 
 class Kriging(NamedTuple):

@@ -13,7 +13,7 @@ from jaxrom.core.hints import Numbers, Step
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.clocks import Clocks, bracket, hats_at
 from jaxrom.spaces.dictionary import Dictionary
-from jaxrom.spaces.remap import Polyline, averages, averages_at
+from jaxrom.spaces.remap import Polyline, averages, averages_at, samples_at
 from jaxrom.spaces.space import combine
 from jaxrom.spaces.variables import Variables
 
@@ -61,12 +61,14 @@ class MovingFrame(AlignedDictionary):
 
     Attributes:
         times: of the dictionary's instants, as shares of the run.
+        sampled: whether the members are point samples, so that no cell lies inside a jump.
     """
 
     dictionary: Dictionary
     slabs: Slabs
     times: Float[Array, " instants"]
     periodic: bool = eqx.field(static=True)
+    sampled: bool = eqx.field(static=True)
 
     @property
     def room(self) -> int:
@@ -75,7 +77,7 @@ class MovingFrame(AlignedDictionary):
     def select(self, members: Numbers) -> "MovingFrame":
         """The space of some members, by index, with their maps unchanged."""
         parts = self.dictionary.select(members), self.slabs.select(np.asarray(members))
-        return MovingFrame(*parts, self.times, self.periodic)
+        return MovingFrame(*parts, self.times, self.periodic, self.sampled)
 
     def start(self, weights: Array) -> Array:
         clocks = self.slabs.clocks
@@ -93,12 +95,18 @@ class MovingFrame(AlignedDictionary):
 
     def at_time(self, q: Array, time: Array) -> Float[Array, "fields cells"]:
         """The blend at a share of the run. With own clocks, that may lie past its end."""
-        return averages(self.slabs.at(q, time), self.shape[1], self.periodic)
+        return self._on_grid(self.slabs.at(q, time), None)
 
     def decode(
         self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
     ) -> Array:
-        path, count = self._path(q, step), self.shape[1]
+        return self._on_grid(self._path(q, step), cells)
+
+    def _on_grid(self, path: Polyline, cells: Array | None) -> Array:
+        count = self.shape[1]
+        if self.sampled:
+            index = jnp.arange(count, dtype=jnp.int32) if cells is None else cells
+            return samples_at(path, count, self.periodic, index)
         if cells is not None and cells.size <= _MOST_SINGLE_CELLS:
             return averages_at(path, count, self.periodic, cells.ravel()).reshape(-1, *cells.shape)
         state = averages(path, count, self.periodic)

@@ -84,3 +84,14 @@ def averages_at(
     face %= cells  # Round a ring, each ramp is a sawtooth of mean zero.
     teeth = climbed(face) + climbed(face - cells) - (face + 0.5 - width[:, None] / 2) / cells
     return integral(path)[:, None] / cells + dot(rise, teeth)
+
+
+def samples_at(path: Polyline, cells: int, periodic: bool, index: Int[Array, "*n"]) -> Array:
+    """The values at some cells' centres, (fields, *n)."""
+    knots = (jax.lax.cummax(path.knots) + jax.lax.cummin(path.knots, reverse=True)) / 2
+    x = index.astype(knots.dtype) + 0.5
+    x = knots[0] + (x - knots[0]) % cells if periodic else x
+    after = jnp.searchsorted(knots, x, method="scan_unrolled").clip(1, len(knots) - 1)
+    width = knots[after] - knots[after - 1]
+    gone = jnp.clip((x - knots[after - 1]) / jnp.where(width > 0, width, 1), 0, 1)
+    return path.values[:, after - 1] + gone[None] * jnp.diff(path.values)[:, after - 1]

@@ -1,6 +1,7 @@
 """An aligned dictionary that resamples each member through its own map, at any time step."""
 
 import functools
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -10,32 +11,28 @@ from jaxtyping import Array
 
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.loops import scan
+from jaxrom.core.modules import replace
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.maps import AbstractMaps, Cells
-from jaxrom.spaces.shock_limiting import Totals, with_neighbours, without_spikes
+from jaxrom.spaces.shock_limiting import with_neighbours, without_spikes
 
 
 class WarpedDictionary(AlignedDictionary):
     """Members read from the dictionary itself, so that each is exact at every step that it keeps.
 
     A fit of the scheme's own residual needs that.
-
-    Attributes:
-        totals: only in files of format version 1, whose maps do not conserve by themselves.
     """
 
     dictionary: Dictionary
     maps: AbstractMaps
-    totals: Totals | None
     frames: tuple[int, ...] = eqx.field(static=True)
 
-    def select(self, members: Numbers) -> "WarpedDictionary":
+    def select(self, members: Numbers) -> Self:
         """The space of some members, by index, with their maps unchanged."""
         knots = self.maps.knots[:, :, np.asarray(members)]
         maps = eqx.tree_at(lambda maps: maps.knots, self.maps, knots)
-        totals = self.totals and self.totals.select(np.asarray(members))
-        return WarpedDictionary(self.dictionary.select(members), maps, totals, self.frames)
+        return replace(self, dictionary=self.dictionary.select(members), maps=maps)
 
     def _frame(self, step: Step, moved_to: Step) -> tuple[Array, Array]:
         """The frame that holds `step`, and how far towards the next the step `moved_to` is."""
@@ -79,17 +76,17 @@ class WarpedDictionary(AlignedDictionary):
         every = [np.arange(count) for count in self.maps.shape]
         return self._blend(q, q, step, every if cells is None else cells, stored)
 
-    def reconstruct(
-        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
-    ) -> Array:
+    def _limited(self, q: Array, step: Step, cells: Array | None, stored: bool) -> tuple:
         # Complex weights make two sums in one pass; XLA would read the members once for each.
         weights = jax.lax.complex(q, q**2 / jnp.sum(q**2))
         blend = functools.partial(self._blend, q, weights, step, stored=stored)
         both, beside = with_neighbours(blend, cells, self.maps.shape, self.maps.periodic)
-        state = without_spikes(both, beside)
-        if self.totals is None:
-            return state
-        return self.totals.restore(state, beside, q, *self._frame(step, step))
+        return without_spikes(both, beside), beside
+
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
+        return self._limited(q, step, cells, stored)[0]
 
     def follow(self, q: Array, step: Step, cells: Array) -> Array:
         positions = self.maps.push_forward(q, self._knots(step, step), cells)

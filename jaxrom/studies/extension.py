@@ -7,6 +7,7 @@ import numpy as np
 from jaxrom.core.checks import require_count, require_type
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
+from jaxrom.core.tolerances import SAME
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
@@ -15,7 +16,7 @@ from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.studies.sweep import Sweep, sweep
 from jaxrom.training.assemble import assemble
 from jaxrom.training.members import FRAMES, Members, clock_steps, frames_of, solve_members
-from jaxrom.training.picking import SAME_POINT, gaps, worst_candidates
+from jaxrom.training.picking import gaps, worst_candidates
 
 
 def _new_points(rom: Rom, members: Points | Sweep, most: int | None) -> np.ndarray:
@@ -30,7 +31,7 @@ def _new_points(rom: Rom, members: Points | Sweep, most: int | None) -> np.ndarr
         if not np.isfinite(points).all():
             raise ValueError("A member's parameter is NaN or infinite; give finite values.")
     old = np.asarray(rom.members)
-    points = np.unique(points[gaps(rom.parameters, points, old) > SAME_POINT], axis=0)
+    points = np.unique(points[gaps(rom.parameters, points, old) > SAME], axis=0)
     if most is None or len(points) <= most:
         return points
     scores = sweep(rom, points, lambda solution: solution.status).error_estimate

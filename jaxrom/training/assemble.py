@@ -5,25 +5,17 @@ import time
 
 import numpy as np
 
-from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.modules import replace
-from jaxrom.geometry.mesh import Mesh
-from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.model import AbstractModel
-from jaxrom.models.tabulated import Tabulated
-from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.report import Report, Score
 from jaxrom.rom.rom import Rom
-from jaxrom.spaces.aligned import AlignedDictionary
-from jaxrom.spaces.space import AbstractSpace
 from jaxrom.training.calibration import calibrated
 from jaxrom.training.members import Members
-from jaxrom.training.mesh_frames import reordered, stand_in
 from jaxrom.training.offline_defect import with_offline_defect
 from jaxrom.training.offline_fit import with_offline_fit
-from jaxrom.training.row_selection import hyper_reduce
+from jaxrom.training.routes import route_for
 from jaxrom.training.scores import scores, side_by_side
-from jaxrom.training.selection import Measured, Selection
+from jaxrom.training.selection import Measured, Selection, logarithmic_axes
 
 
 def _scores(selection: Selection, chosen: Measured) -> tuple[Score, ...]:
@@ -31,7 +23,7 @@ def _scores(selection: Selection, chosen: Measured) -> tuple[Score, ...]:
     folds, plain = selection.validation, selection.tried_plain()
     points, truths = folds.points[folds.tested], folds.states[folds.tested, -1]
     own, other = (
-        scores(selection.model, points, folds.finals(x.candidate.rom, x.measurement), truths)
+        scores(selection.route.model, points, folds.finals(x.candidate.rom, x.measurement), truths)
         for x in (chosen, plain)
     )
     return side_by_side(own, other)
@@ -45,25 +37,11 @@ def assemble(
     `began` is the `time.perf_counter` at which training started. A ROM that is not `final` will
     answer too few queries to repay an offline fit, or longer runs.
     """
-    bare = isinstance(model.grid, Mesh) and not can_triangulate(model.grid)
-    if isinstance(model.grid, Mesh) and bare and (lattice := lattice_of(model.grid)) is not None:
-        in_order = members._replace(states=members.states[..., lattice.order], options=None)
-        rom = assemble(stand_in(model, lattice.grid), in_order, frames, began, final)
-        space: AbstractSpace = (dictionary := members.dictionary())
-        if isinstance(rom.space, AlignedDictionary):
-            space = reordered(dictionary, rom.space, lattice)
-        rom = replace(rom, model=model, space=space)
-        if isinstance(model, Tabulated):
-            return rom
-        return replace(hyper_reduce(rom), estimator=rom.estimator, report=rom.report)
-    selection = Selection(model, members if final else members._replace(options=None), frames)
-    candidate, measured = selection.choose()
-    rom, validation = candidate.build(np.ones(len(members.points), bool)), selection.validation
-    if selection.has_law:
-        volumes = selection.volumes(candidate, check=True)
-        rom = replace(rom, indicator=ConservationDefect.of(volumes, rom.space))
-    elif rom.indicator is None and not isinstance(model, Tabulated):
-        rom = hyper_reduce(rom)
+    members = members if final else members._replace(options=None)
+    route = route_for(model, members, frames, logarithmic_axes(model, members.points))
+    selection = Selection(route)
+    (candidate, measured), validation = selection.choose(), selection.validation
+    rom = route.checked(candidate.build(np.ones(len(members.points), bool)), candidate)
     report = Report(candidate.name)
     if len(errors := measured.final):
         trials = tuple((tried.name, float(found.final.mean())) for tried, found in selection.tried)
@@ -76,9 +54,10 @@ def assemble(
             worst_point=hardest,
             scores=_scores(selection, Measured(candidate, measured)) if final else (),
         )
-    rom = replace(rom, estimator=calibrated(rom, validation, measured, selection.framer))
+    rom = replace(rom, estimator=calibrated(rom, validation, measured, route.losses_by_stage(rom)))
     if final:
         rom = with_offline_defect(with_offline_fit(rom, validation), validation)
+    rom = route.finished(rom)
     report = dataclasses.replace(
         report, training_seconds=time.perf_counter() - began, solve_seconds=members.seconds
     )

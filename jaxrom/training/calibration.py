@@ -8,40 +8,24 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import real
 from jaxrom.core.programs import row_by_row
+from jaxrom.core.tolerances import TINY
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.defect import ConservationDefect
-from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, Support, noise_gain
+from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, SlabLosses, Support, noise_gain
 from jaxrom.rom.indicator import Reading
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.field_frame import FieldFrame
-from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.kriging import KrigingWeights
 from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.weights import Interpolant, twins
 from jaxrom.training.cross_validation import CrossValidation, Measurement
-from jaxrom.training.frames import Framer
-from jaxrom.training.slab_losses import slab_losses
+from jaxrom.training.members import is_lattice
+from jaxrom.training.settings import ESTIMATE
 
-# All of these were set on generated problems.
-_EXPLORED = 3  # Along a principal direction, this many times the members' extent.
-_PLAIN_NOISE = 0.2  # Of the noise of an aligned space, where nothing is resampled.
-
-# With a defect: what to expect before any fold is seen.
-_USUAL_FACTOR = 0.7  # Error over defect.
-_USUAL_NOISE, _LEAST_NOISE = 0.015, 8e-6  # Times the roughness, and without any.
-_DOUBTS = np.array([1.5, 1.0])  # The mean distances of their logarithms from these guesses.
-_SCATTER, _FREEDOM = 0.5, 4  # Of the logarithm of one fold's error, by Student's law.
-_PLAIN_MARGIN = 1.5  # A plain blend doubles its fronts, which coarse volumes partly miss.
 _LOGARITHMS = np.arange(-20, 8, 0.5)
 
-# Without one.
-_QUANTILE = 0.9  # Of error over remoteness, among the folds.
-_QUANTILE_MARGIN = 2.0  # Half the gap is a quarter the remoteness, but may be half the error.
-_FLOOR, _KNOT_ERROR = 0.1, 1e-5  # Times the roughness; what a member loses as a polyline.
-_MOST_FLOOR = 2.0  # Times the cross-validated errors, which contain it.
-
-_LEAST = float(np.finfo(np.float32).eps) ** 2  # Keeps ratios finite, in either precision.
 
 Table = Float[np.ndarray, "members instants fields"]
 Factors = Float[np.ndarray, "instants fields"]
@@ -82,7 +66,7 @@ def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Su
     axes = np.linalg.eigh(np.atleast_2d(np.cov(nodes.T)))[1].T
     along = nodes @ axes.T
     middle, half = (along.max(axis=0) + along.min(axis=0)) / 2, np.ptp(along, axis=0) / 2
-    reach = middle + _EXPLORED * np.outer([-1, 1], half)
+    reach = middle + ESTIMATE.explored * np.outer([-1, 1], half)
     unchecked = np.array([len(np.unique(column)) == 2 for column in points.T]) & (not by_defect)
     return Support(
         weights, real(apart.min(axis=1).max()), real(axes), real(reach), jnp.asarray(unchecked)
@@ -104,9 +88,12 @@ def likeliest_scales(
     """
     logarithms = np.stack(np.meshgrid(_LOGARITHMS, _LOGARITHMS), axis=-1).reshape(-1, 2)
     expected = np.sqrt(np.exp(2 * logarithms) @ terms**2 + known**2)
-    misses = np.log(errors + _LEAST) - np.log(expected + _LEAST)
-    surprise = (_FREEDOM + 1) / 2 * np.log1p((misses / _SCATTER) ** 2 / _FREEDOM).sum(axis=1)
-    chances = scipy.special.softmax(-surprise - np.abs(logarithms) @ (1 / _DOUBTS))
+    width, freedoms = ESTIMATE.scatter
+    misses = np.log(errors + TINY) - np.log(expected + TINY)
+    surprise = (freedoms + 1) / 2 * np.log1p((misses / width) ** 2 / freedoms).sum(axis=1)
+    chances = scipy.special.softmax(
+        -surprise - np.abs(logarithms) @ (1 / np.array(ESTIMATE.doubts))
+    )
     return np.exp(chances @ logarithms)
 
 
@@ -115,22 +102,25 @@ def _by_defect(
 ) -> tuple[Factors, Table]:
     """The factors on the defect, and the floors."""
     tested, plain = validation.tested, rom.space.linear
-    errors = np.minimum(measured.errors, 1 / _LEAST)
+    errors = np.minimum(measured.errors, 1 / TINY)
     found = readings(rom, validation, validation.points[tested], measured.coefficients)
     signals = np.asarray(found.suspected, float) / validation.sizes[tested]
-    usual = np.full(errors.shape[1:], _USUAL_FACTOR)
+    usual = np.full(errors.shape[1:], ESTIMATE.usual_factor)
     if rom.model.steady:  # Its defect is per unit of time, and only the folds know for how long.
-        usual = np.median(errors / (signals + _LEAST), axis=0)
-    noise = _USUAL_NOISE * (_PLAIN_NOISE if plain else 1) * _roughness(validation) + _LEAST_NOISE
+        usual = np.median(errors / (signals + TINY), axis=0)
+    noise = (
+        ESTIMATE.usual_noise * (ESTIMATE.plain_noise if plain else 1) * _roughness(validation)
+        + ESTIMATE.knot_error
+    )
     gains = np.nan_to_num(noise_gain(measured.coefficients), nan=1)[:, None, None]
     terms, known = np.stack([usual * signals, gains * noise[tested]]), losses[tested]
     scales = np.empty((2, *usual.shape))
     for at in np.ndindex(usual.shape):
         scales[:, *at] = likeliest_scales(errors[:, *at], terms[:, :, *at], known[:, *at])
-    if validation.on_lattice and not plain:
+    if is_lattice(validation.points) and not plain:
         # At one instant, even members may all have their shocks at the same place in a cell.
         scales[1] = np.maximum(scales[1], scales[1].mean(axis=0))
-    scales *= MARGIN * (_PLAIN_MARGIN if plain else 1)
+    scales *= MARGIN * (ESTIMATE.plain_margin if plain else 1)
     return scales[0] * usual, scales[1] * noise
 
 
@@ -143,12 +133,26 @@ def _by_distance(
     apart = np.linalg.norm(nodes[validation.tested, None] - nodes, axis=-1)
     apart = np.where(usable, apart, np.max(apart * usable, axis=1, keepdims=True))
     signals = np.prod(np.sort(apart)[:, :2], axis=1)[:, None, None]
-    ratios = np.minimum(measured.errors, 1 / _LEAST) / (signals + _LEAST)
-    factors = _QUANTILE_MARGIN * np.quantile(ratios, _QUANTILE, axis=0, method="higher")
-    floors = _FLOOR * _roughness(validation)
-    floors = floors * _PLAIN_NOISE if rom.space.linear else floors + _KNOT_ERROR
-    seen = measured.errors / np.maximum(floors[validation.tested], _LEAST)
-    return factors, floors * np.minimum(_MOST_FLOOR * np.median(seen, axis=0), 1)
+    ratios = np.minimum(measured.errors, 1 / TINY) / (signals + TINY)
+    factors = ESTIMATE.margin * np.quantile(ratios, ESTIMATE.quantile, axis=0, method="higher")
+    floors = ESTIMATE.floor * _roughness(validation)
+    floors = floors * ESTIMATE.plain_noise if rom.space.linear else floors + ESTIMATE.knot_error
+    seen = measured.errors / np.maximum(floors[validation.tested], TINY)
+    return factors, floors * np.minimum(ESTIMATE.margin * np.median(seen, axis=0), 1)
+
+
+@row_by_row
+def _deviations(weights: KrigingWeights, mu: Array, q: Array) -> Array:
+    return weights.deviation(mu, q)
+
+
+def _by_deviation(
+    weights: KrigingWeights, validation: CrossValidation, measured: Measurement
+) -> Factors:
+    """The factors on kriging's own deviation, which holds the runs' noise as well as their gaps."""
+    signals = _deviations(weights, validation.points[validation.tested], measured.coefficients)
+    ratios = np.minimum(measured.errors, 1 / TINY) / (signals[:, None, None] + TINY)
+    return ESTIMATE.kriging_margin * np.quantile(ratios, ESTIMATE.quantile, axis=0)
 
 
 def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Factors:
@@ -159,7 +163,7 @@ def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Factors:
 
 
 def calibrated(
-    rom: Rom, validation: CrossValidation, measured: Measurement, framer: Framer | None
+    rom: Rom, validation: CrossValidation, measured: Measurement, by_stage: SlabLosses | None
 ) -> CalibratedEstimate | None:
     """The estimator for a ROM that was measured so. With one member there is none."""
     if not len(validation.tested):
@@ -167,13 +171,14 @@ def calibrated(
     by_defect = isinstance(rom.indicator, ConservationDefect)
     support = _support(validation.points, np.asarray(rom.weights.logarithmic), by_defect)
     nodes = np.asarray(support.weights.nodes)
-    losses, by_stage = np.zeros_like(validation.sizes), None
-    if isinstance(rom.space, MovingFrame | FieldFrame | FlowFrame | Rastered):
+    losses, kriging = np.zeros_like(validation.sizes), None
+    if isinstance(rom.space, MovingFrame | FieldFrame | Rastered):
         losses = validation.losses(rom)
-        if framer is not None and len(framer.slots) > 1:
-            by_stage = slab_losses(rom, framer)
     if by_defect:
         factors, floors = _by_defect(rom, validation, measured, losses)
+    elif isinstance(rom.weights, KrigingWeights) and validation.surrounded:
+        kriging, floors = rom.weights, np.zeros_like(losses)
+        factors = _by_deviation(kriging, validation, measured)
     else:
         factors, floors = _by_distance(rom, validation, measured, nodes)
     instants, first = np.unique(rom.model.shares_of_run(validation.steps), return_index=True)
@@ -182,4 +187,6 @@ def calibrated(
     kept: dict = {name: real(x[..., first, :]) for name, x in zip(names, tables, strict=True)}
     if not by_defect:
         kept["sizes"] = None
-    return CalibratedEstimate(support, real(instants), **kept, slab_losses=by_stage)
+    return CalibratedEstimate(
+        support, real(instants), **kept, slab_losses=by_stage, kriging=kriging
+    )

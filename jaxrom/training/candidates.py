@@ -23,6 +23,21 @@ class Candidate(NamedTuple):
     rom: Rom
     interpolant: Interpolant | Kriging
     alignment: Alignment | None = None
+    handicap: float = 1.0
+
+    @property
+    def conserves(self) -> bool:
+        """Whether it is fitted to the conservation law."""
+        return isinstance(self.rom.fit, ConservationFit)
+
+    @property
+    def extras(self) -> list[str]:
+        """What its space has beyond maps."""
+        if isinstance(space := self.rom.space, MovingFrame):
+            logarithms = bool(np.asarray(space.slabs.variables.logarithmic).any())
+            timed = space.slabs.clocks is not None
+            return ["own clocks"] * timed + ["logarithms blended"] * logarithms
+        return ["own clocks"] * (isinstance(space, FieldFrame) and space.staged is not None)
 
     @property
     def name(self) -> str:
@@ -32,15 +47,10 @@ class Candidate(NamedTuple):
         scheme = way.scheme if isinstance(way, Kriging) else f"{way.scheme} interpolation"
         notes = [f"bend {', '.join(f'{b:g}' for b in np.ravel(bend))}"] if np.any(bend) else []
         notes += [f"in log {name}" for name in np.array(self.rom.parameters.names)[logarithmic]]
-        if isinstance(space, MovingFrame):
-            notes += ["own clocks"] * (space.slabs.clocks is not None)
-            notes += ["logarithms blended"] * bool(
-                np.asarray(space.slabs.variables.logarithmic).any()
-            )
-        notes += ["own clocks"] * (isinstance(space, FieldFrame) and space.staged is not None)
+        notes += self.extras
         name = f"{'plain' if space.linear else 'aligned'} {scheme}"
         name += f" ({', '.join(notes)})" if notes else ""
-        if isinstance(self.rom.fit, ConservationFit):
+        if self.conserves:
             return f"Huber fit of the conservation defect, from {name}"
         if isinstance(self.rom.fit, ResidualFit):
             return f"sampled space-time Huber fit from {name}"

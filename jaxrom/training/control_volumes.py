@@ -9,15 +9,12 @@ from jaxrom.alignment.build import Layout
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.core.programs import row_by_row
+from jaxrom.core.tolerances import SMALL
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.spaces.moving_frame import Slabs
 from jaxrom.training.members import geometric
-
-_FLAT = 1e-3  # A field is taken to vary by at least this share of its size.
-_EVEN = 1e-3  # Cells whose widths agree this well differ by round-off.
-# Of the initial state. That places a jump to 1e-4 of the grid, at a cost that is bounded.
-_MOST_CHECKED_CELLS = 4096
+from jaxrom.training.settings import FRAMING
 
 
 class Coarseness(NamedTuple):
@@ -35,9 +32,7 @@ class Coarseness(NamedTuple):
         )
 
 
-# On generated problems, errors change by under 10% from 3 to 6 slabs and from 24 to 64 knots.
-FIT = Coarseness(4, 56)
-CHECK = Coarseness(7, 48)  # Other slabs and knots, so that a fit is not judged on its own rows.
+FIT, CHECK = (Coarseness(*sizes) for sizes in FRAMING.volumes)
 
 
 @row_by_row
@@ -53,13 +48,13 @@ def control_volumes(
     check: bool,
 ) -> ControlVolumes:
     """Control volumes on coarse slabs of the members at these points: to fit or `check` on."""
-    sizes = states.std(axis=(0, 3)) + _FLAT * np.abs(states).mean(axis=(0, 3))
-    sizes += _FLAT**2 * sizes.mean(axis=0)
+    sizes = states.std(axis=(0, 3)) + SMALL * np.abs(states).mean(axis=(0, 3))
+    sizes += SMALL**2 * sizes.mean(axis=0)
     widths = np.diff(np.asarray(model.grid.edges[0], float))
-    even = np.ptp(widths) < _EVEN * widths[0] and not (model.scheme.area or model.scheme.mapping)
+    even = np.ptp(widths) < SMALL * widths[0] and not (model.scheme.area or model.scheme.mapping)
     scales = real(np.where(sizes > 0, sizes, 1) * widths.sum())
     volumes = ControlVolumes(
-        slabs, real(0), scales, bool(even), _MOST_CHECKED_CELLS if check else None
+        slabs, real(0), scales, bool(even), FRAMING.checked_cells if check else None
     )
     own = _own_defects((model, volumes), points, np.eye(len(points)))
     return replace(volumes, own=real(np.nan_to_num(own, posinf=0, neginf=0)))

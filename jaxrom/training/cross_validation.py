@@ -7,18 +7,17 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrom.alignment.scattered import laplacian
+from jaxrom.core.tolerances import SMALL
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.weights import distinct, twins
-from jaxrom.training.predictions import coefficients_at, states_at
+from jaxrom.training.members import on_a_line
+from jaxrom.training.predictions import AT_ONCE, coefficients_at, states_at
+from jaxrom.training.settings import CHOICE
 
-_MOST_FOLDS = 16  # Of single members; and a quarter as many along each axis of a lattice.
-_MOST_TESTED = 4  # Members of one fold.
-_AT_ONCE = 16  # Points whose states are held together.
-# The shares of the run at which a ROM is tested, and how much each counts. Most users want the end.
-_INSTANTS, _EMPHASIS = np.array([1 / 3, 2 / 3, 1]), np.array([1, 1, 4])
+_THIRDS = np.arange(1, 4) / 3  # The shares of the run at which a ROM is tested.
 
 
 class Fold(NamedTuple):
@@ -43,7 +42,7 @@ def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
     members = distinct(points)
 
     def fold(left_out: np.ndarray) -> Fold:
-        return Fold(left_out, _spread(members[left_out[members]], _MOST_TESTED))
+        return Fold(left_out, _spread(members[left_out[members]], CHOICE.folds // 4))
 
     inner, outer, scattered = [], [], False
     for column in points.T:
@@ -51,11 +50,13 @@ def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
         if len(values) > len(members) / 2 and points.shape[1] > 1:
             scattered = True
         elif len(values) > 1:
-            most = _MOST_FOLDS // min(points.shape[1] ** 2, 4)
+            most = CHOICE.folds // min(points.shape[1] ** 2, 4)
             inner += [fold(column == value) for value in _spread(values[1:-1], most)]
             outer += [fold(column == value) for value in values[[0, -1]]]
     if scattered and len(members) > 1:
-        singles = [fold(np.all(points == points[j], axis=1)) for j in _spread(members, _MOST_FOLDS)]
+        singles = [
+            fold(np.all(points == points[j], axis=1)) for j in _spread(members, CHOICE.folds)
+        ]
         (inner if len(members) > 2 else outer).extend(singles)
     return inner or outer, bool(inner)
 
@@ -74,30 +75,33 @@ class Measurement(NamedTuple):
 
 
 class CrossValidation:
-    """The folds of one dictionary, with the truth at a few of its instants."""
+    """The folds of one dictionary, with the truth at a few instants. `judged` fields score."""
 
-    def __init__(self, model: AbstractModel, dictionary: Dictionary) -> None:
-        self.points = np.asarray(dictionary.parameters)
-        self.counts = np.array([len(np.unique(column)) for column in self.points.T])
-        self.on_lattice = np.prod(self.counts, dtype=float) <= len(self.points)
+    def __init__(
+        self, model: AbstractModel, dictionary: Dictionary, judged: slice = slice(None)
+    ) -> None:
+        self.points, self.judged = np.asarray(dictionary.parameters), judged
         self.folds, self.surrounded = folds(self.points[twins(self.points)])
         self.tested = np.concatenate([np.zeros(0, int), *(fold.tested for fold in self.folds)])
         steps = np.asarray(dictionary.steps)
-        slots = np.abs(steps[:, None] - steps[-1] * _INSTANTS).argmin(axis=0)
+        slots = np.abs(steps[:, None] - steps[-1] * _THIRDS).argmin(axis=0)
         self.steps = steps[slots].astype(np.int32)
         self.states = np.asarray(dictionary.snapshots)[slots].swapaxes(0, 1)
-        self.volumes = 1.0 if model.grid is None else model.grid.importance
+        # Cells count alike, as in `relative_error`. A defect on a line has the unit of a length.
+        self.cell = (
+            float(np.mean(model.grid.volumes)) if model.grid and on_a_line(model.grid) else 1.0
+        )
         self._laplacian = None
         if isinstance(model.grid, Mesh):
             self._laplacian = laplacian(np.asarray(model.grid.points, float))
         sizes = self.norms(self.states)
         # A field that is all but zero in one member has no relative error of its own there.
-        sizes = np.maximum(sizes, 1e-3 * sizes.max(axis=0))
+        sizes = np.maximum(sizes, SMALL * sizes.max(axis=0))
         self.sizes = np.where(sizes > 0, sizes, 1)
 
     def norms(self, states: np.ndarray) -> Float[np.ndarray, "members instants fields"]:
         """The L1 norms of states like `self.states`."""
-        return np.sum(np.abs(states) * self.volumes, axis=tuple(range(3, states.ndim)))
+        return self.cell * np.sum(np.abs(states), axis=tuple(range(3, states.ndim)))
 
     def roughness(self, order: int) -> Float[np.ndarray, "members instants fields"]:
         """The relative L1 norm of the states' differences of this order, along all axes."""
@@ -109,7 +113,7 @@ class CrossValidation:
             for _ in range(order // 2):
                 rows = self._laplacian @ rows
             total = np.abs(rows).sum(axis=0).reshape(self.sizes.shape)
-        return total * np.mean(self.volumes) / self.sizes
+        return total * self.cell / self.sizes
 
     def projection_error(self) -> float:
         """The mean final error of the best plain blends: what no fit of theirs can beat."""
@@ -118,7 +122,7 @@ class CrossValidation:
         for left_out, tested in self.folds:
             basis, wanted = (x.reshape(len(x), -1).T for x in (finals[~left_out], finals[tested]))
             rest = (wanted - basis @ np.linalg.lstsq(basis, wanted)[0])[: finals.shape[2]]
-            misses += list(np.abs(rest).sum(axis=0) * np.mean(self.volumes))
+            misses += list(np.abs(rest).sum(axis=0) * self.cell)
         return float(np.mean(misses))
 
     def resampling_noise(self, errors: np.ndarray) -> Float[np.ndarray, "instants fields"]:
@@ -138,7 +142,7 @@ class CrossValidation:
 
     def finals(self, rom: Rom, measured: Measurement) -> Float[np.ndarray, "tested fields *cells"]:
         """The final states that a measurement was made of."""
-        points, count = self.points[self.tested], -(-len(self.tested) // _AT_ONCE)
+        points, count = self.points[self.tested], -(-len(self.tested) // AT_ONCE)
         parts = (np.array_split(x, count) for x in (measured.coefficients, points))
         return np.concatenate(
             [states_at(rom, q, mu, self.steps[-1:])[:, 0] for q, mu in zip(*parts, strict=True)]
@@ -153,7 +157,7 @@ class CrossValidation:
     ) -> Float[np.ndarray, "points instants fields"]:
         """The relative distance between the states that two sets of coefficients give."""
         found = []
-        for some in np.array_split(np.arange(len(mus)), -(-len(mus) // _AT_ONCE)):
+        for some in np.array_split(np.arange(len(mus)), -(-len(mus) // AT_ONCE)):
             one, other = (states_at(rom, q[some], mus[some], self.steps) for q in (first, second))
             found.append(self.norms(one - other) / np.maximum(self.norms(one), self.sizes.min(0)))
         return np.concatenate(found)
@@ -174,7 +178,9 @@ class CrossValidation:
             return Measurement(errors, coefficients, np.inf)
         means = np.maximum(errors.mean(axis=0), self.resampling_noise(errors) if aliased else 0)
         # Roots keep one hard instant or field, and one trivial one, from deciding alone.
-        roots = np.sqrt(means + np.finfo(errors.dtype).eps ** 0.75)
+        roots = np.sqrt(means[:, self.judged] + np.finfo(errors.dtype).eps ** 0.75)
         return Measurement(
-            errors, coefficients, float(np.average(roots.mean(axis=1), weights=_EMPHASIS) ** 2)
+            errors,
+            coefficients,
+            float(np.average(roots.mean(axis=1), weights=CHOICE.emphasis) ** 2),
         )

@@ -19,13 +19,9 @@ from jaxrom.spaces.collect import has_room, solves_at_once
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.field_frame import FieldFrame, Staged
 from jaxrom.spaces.weights import unit_points
-from jaxrom.training.alignment import node_maps
+from jaxrom.training.field_frames import node_maps
 from jaxrom.training.members import frame_steps
-
-# The slowest member must reach the fastest one's last stage. Rates that span more than this are
-# drawn together, and the maps make up the rest.
-_LONGEST_RUN = 4.0
-_LEAST_SPAN = 1.2  # Rates closer than this are not worth a second run.
+from jaxrom.training.settings import FRAMING
 
 
 def field_rates(
@@ -41,10 +37,10 @@ def field_rates(
     times = model.shares_of_run(np.array(dictionary.steps))
     if (rates := find_rates(Runs(lines, times, unit, all(periodic)))) is None:
         return None
-    values = rates.values / rates.values.min()
-    if values.max() < _LEAST_SPAN:
+    values, (closest, widest) = rates.values / rates.values.min(), FRAMING.rate_span
+    if values.max() < closest:
         return None
-    power = min(np.log(_LONGEST_RUN) / np.log(values.max()), 1)
+    power = min(np.log(widest) / np.log(values.max()), 1)
     return Rates(values**power, rates.logarithmic or bool(power < 1), rates.gain)
 
 

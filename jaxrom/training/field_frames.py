@@ -4,17 +4,16 @@ import numpy as np
 from jaxtyping import Float
 from scipy import ndimage
 
+from jaxrom.alignment.displacements import field_knots
 from jaxrom.core.arrays import real
 from jaxrom.core.parallel import in_threads
 from jaxrom.geometry.grid import Grid
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.field_frame import FieldFrame
 from jaxrom.spaces.node_maps import NodeMaps, hats
-from jaxrom.training.alignment import frame_slots, node_maps
-
-# Reference points per cell, along each axis. Reading them linearly then loses less than cubic
-# interpolation of the cells would.
-_REFINEMENT = 2
+from jaxrom.spaces.warped import WarpedDictionary
+from jaxrom.spaces.weights import unit_points
+from jaxrom.training.settings import FRAMING
 
 
 def _continued(field: np.ndarray, cells: int, periodic: tuple[bool, ...]) -> np.ndarray:
@@ -35,8 +34,10 @@ def _in_reference(
     """A member by cubic splines, within the values of the nearest cells."""
     shape, margin = state.shape[1:], 12  # A spline forgets its ends over this many cells.
     for nodes, count, wraps in zip(shift.shape[1:], shape, periodic, strict=True):
-        shift = np.moveaxis(shift, 1, -1) @ hats(nodes - (not wraps), _REFINEMENT * count, wraps)
-    at = (np.indices(shift.shape[1:]) + 0.5) / _REFINEMENT - 0.5 + shift
+        shift = np.moveaxis(shift, 1, -1) @ hats(
+            nodes - (not wraps), FRAMING.refinement * count, wraps
+        )
+    at = (np.indices(shift.shape[1:]) + 0.5) / FRAMING.refinement - 0.5 + shift
     for axis, wraps in enumerate(periodic):
         at[axis] = margin + (at[axis] % shape[axis] if wraps else at[axis])
     below, inner = tuple(at.astype(int)), (slice(1, -1),) * len(shape)
@@ -59,11 +60,27 @@ def _finals(dictionary: Dictionary, maps: NodeMaps) -> np.ndarray:
     )
 
 
-def one_clock(
-    dictionary: Dictionary, grid: Grid, frames: int, logarithmic: np.ndarray
-) -> FieldFrame:
-    """The space that blends members at the same time."""
-    slots = frame_slots(np.array(dictionary.steps), dictionary.last_step, frames)
-    maps = node_maps(dictionary, slots, grid, logarithmic=logarithmic)
-    steps = tuple(dictionary.steps[slot] for slot in slots)
-    return FieldFrame(dictionary, maps, real(_finals(dictionary, maps)), None, steps)
+def node_maps(
+    dictionary: Dictionary,
+    slots: np.ndarray,
+    grid: Grid,
+    bend: np.ndarray | float = 0.0,
+    logarithmic: np.ndarray | bool = False,
+) -> NodeMaps:
+    """Maps in two or three dimensions, with a frame at each of some kept instants."""
+    # Sorted, distinct members make the result independent of their order and of repeats.
+    points, first, back = np.unique(
+        np.asarray(dictionary.parameters), axis=0, return_index=True, return_inverse=True
+    )
+    states = [np.asarray(dictionary.snapshots)[slot] for slot in slots]
+    times = np.array(dictionary.steps)[slots] / max(dictionary.last_step, 1)
+    unit = unit_points(points, bend, logarithmic)[0]
+    knots = field_knots(states, first, unit, times, grid.periodic)
+    return NodeMaps(real(knots[:, :, back.ravel()]), grid.shape, grid.periodic)
+
+
+def one_clock(warped: WarpedDictionary) -> FieldFrame:
+    """The same space, with its final states kept in the reference coordinates."""
+    dictionary, maps = warped.dictionary, warped.maps
+    assert isinstance(maps, NodeMaps)
+    return FieldFrame(dictionary, maps, real(_finals(dictionary, maps)), None, warped.frames)

@@ -1,29 +1,69 @@
 """Runs on a mesh, aligned on the mesh itself."""
 
+import functools
 from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
-from jaxrom.alignment.mesh_registration import flows, register, standing_part
-from jaxrom.alignment.settings import Registration
+from jaxrom.alignment.mesh_registration import aligned_products, flows, leading_fields, register
+from jaxrom.alignment.settings import REGISTRATION, Registration
 from jaxrom.core.arrays import real
+from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.parallel import in_threads
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tracking import Tracker
 from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.kriging import centred_products
 from jaxrom.spaces.weights import apart, unit_points
 from jaxrom.training.invariants import held_values, shared_bounds, slip_walls
+from jaxrom.training.mobility import mobility
 
-SETTINGS = Registration()
+_gradients = eqx.filter_jit(Tracker.gradients)
 
 
 def _keyframes(instants: int, most: int) -> np.ndarray:
     """Evenly spread kept instants, with the last."""
     return np.unique(np.linspace(instants - 1, 0, min(most, instants)).round().astype(int))
+
+
+def _aligned(
+    mesh: Triangulation, tracker: Tracker, runs: np.ndarray, velocities: np.ndarray
+) -> Float[np.ndarray, "runs vertices fields"]:
+    """Resampling blunts a shock. What the way back would lose is added beforehand."""
+    found = []
+    ways = (flows(tracker, sign * velocities) for sign in (1, -1))
+    for run, (_, there), (_, back) in zip(runs, *ways, strict=True):
+        reader = mesh.cubic_reader(*there) @ mesh.sharply_from_points
+        first = reader @ run.T
+        found.append(first + reader @ (run.T - (mesh.cubic_reader(*back) @ first)[mesh.points]))
+    return np.array(found)
+
+
+@eqx.filter_jit
+def _moved(tracker: Tracker, values: Array, velocity: Array) -> Array:
+    return tracker.read(values, tracker.flow(-velocity))
+
+
+def _blends(
+    mesh: Triangulation,
+    tracker: Tracker,
+    aligned: np.ndarray,
+    velocities: np.ndarray,
+    rows: np.ndarray,
+) -> Float[np.ndarray, "rows fields n"]:
+    @numpy_promotion()
+    def blend(q: np.ndarray) -> np.ndarray:
+        parts = (
+            np.tensordot(q, x, 1).astype(tracker.vertices.dtype) for x in (aligned, velocities)
+        )
+        return np.asarray(_moved(tracker, *map(jnp.asarray, parts)))[mesh.points].T
+
+    return np.array(list(in_threads(blend, rows)))
 
 
 def flow_frame(
@@ -32,7 +72,7 @@ def flow_frame(
     logarithmic: np.ndarray | bool = False,
     fields: Sequence[str] = (),
     shapes: Float[np.ndarray, "runs nodes axes"] | None = None,
-    settings: Registration = SETTINGS,
+    settings: Registration = REGISTRATION,
 ) -> FlowFrame:
     """Register the runs. The `fields`' names tell vectors, and `shapes` are the runs' own nodes."""
     mesh, states = Triangulation(grid), np.asarray(dictionary.snapshots)
@@ -50,30 +90,30 @@ def flow_frame(
     modes = np.stack([np.pad(x, [(0, most - len(x)), (0, 0), (0, 0)]) for x, _ in found])
     amounts = np.stack([np.pad(x[twin], [(0, 0), (0, most - x.shape[1])]) for _, x in found])
     frames = np.array(dictionary.steps)[keys]
-    aligned = np.empty((*states.shape[:2], mesh.count, states.shape[2]), states.dtype)
-    standing = np.empty_like(states[:, 0])
-    for slot, step in enumerate(dictionary.steps):
-        shares = np.array([np.interp(step, frames, hat) for hat in np.eye(len(frames))])
-        velocities = np.tensordot(shares[:, None, None] * amounts, modes, ((0, 2), (0, 1)))
-        there, back = (
-            [mesh.cubic_reader(*whole) for _, whole in flows(tracker, sign * velocities)]
-            for sign in (1, -1)
-        )
-        runs = at_vertices(slot)
-        still = standing_part([there[j] for j in kept], runs[kept], nodes[kept], settings)
-        standing[slot] = still[mesh.points].T
-        for j, run in enumerate(runs - still):
-            # Resampling blunts a shock. What the way back would lose is added beforehand.
-            first = there[j] @ run
-            lost = (run - back[j] @ first)[mesh.points]
-            aligned[slot, j] = first + there[j] @ (mesh.sharply_from_points @ lost)
+
+    def at_instant(slot: int) -> tuple[np.ndarray, ...]:
+        shares = [np.interp(dictionary.steps[slot], frames, hat) for hat in np.eye(len(frames))]
+        velocities = np.tensordot(np.reshape(shares, (-1, 1, 1)) * amounts, modes, ((0, 2), (0, 1)))
+        aligned = _aligned(mesh, tracker, states[slot], velocities)
+        blends = functools.partial(_blends, mesh, tracker, aligned, velocities)
+        moved, fields = blends(each := np.eye(len(nodes))), leading_fields(grid)
+
+        def gain(rows: np.ndarray) -> np.ndarray:
+            return (blends(rows @ each[kept]) - np.tensordot(rows, moved[kept], 1))[:, fields]
+
+        mobile = mobility(mesh, states[slot, kept, fields], nodes[kept], gain, settings)
+        return aligned, mobile, states[slot] - mobile * moved
+
+    parts = zip(*map(at_instant, range(len(states))), strict=True)
+    aligned, mobile, in_place = (np.array(part, states.dtype) for part in parts)
     return FlowFrame(
         dictionary,
         tracker,
         real(modes),
         real(amounts),
         real(aligned),
-        real(standing),
+        real(mobile),
+        real(in_place),
         jnp.asarray(held_values(mesh, states)),
         real(shared_bounds(states)),
         slip_walls(mesh, states, fields, shapes),
@@ -82,27 +122,14 @@ def flow_frame(
     )
 
 
-def _products(runs: np.ndarray) -> np.ndarray:
-    flat = (runs - runs.mean(axis=0)).reshape(len(runs), -1)
-    return flat @ flat.T
-
-
-@eqx.filter_jit
-def _gradients(tracker: Tracker, values: jnp.ndarray) -> jnp.ndarray:
-    return tracker.gradients(values)
-
-
-def inner_products(space: FlowFrame | Dictionary) -> Float[np.ndarray, "runs runs"]:
-    """Those of the final states, each field over its deviation; for kriging to fit its lengths to.
-
-    Aligned runs differ in their values and in their maps, which count by the change that they make.
-    """
+def inner_products(space: FlowFrame | Dictionary, fields: slice) -> Float[np.ndarray, "runs runs"]:
+    """Those of some final fields, each over its deviation; for kriging to fit its lengths to."""
     dictionary = space if isinstance(space, Dictionary) else space.dictionary
-    finals = np.asarray(dictionary.snapshots[-1], float)[:, : SETTINGS.fields]
+    finals = np.asarray(dictionary.snapshots[-1], float)[:, fields]
     size = np.where((size := finals.std(axis=2).mean(axis=0)) > 0, size, np.inf)
     if isinstance(space, Dictionary):
-        return _products(finals / size[:, None])
-    aligned = np.asarray(space.aligned[-1], float)[..., : SETTINGS.fields] / size
+        return centred_products(finals / size[:, None])
+    aligned = np.asarray(space.aligned[-1], float)[..., fields] / size
     slopes = np.asarray(_gradients(space.tracker, real(aligned.mean(axis=0))), float)
-    changes = np.einsum("mvd,vdf->mvf", np.asarray(space.modes[-1], float), slopes)
-    return _products(aligned) + _products(np.tensordot(space.coefficients[-1], changes, 1))
+    modes = np.moveaxis(np.asarray(space.modes[-1], float), 0, -1)
+    return aligned_products(aligned, slopes, modes, np.asarray(space.coefficients[-1], float))

@@ -12,23 +12,20 @@ from jaxrom.alignment.events import set_by_events
 from jaxrom.alignment.rates import Rates
 from jaxrom.core.arrays import real
 from jaxrom.core.memory import require_memory
+from jaxrom.core.tolerances import SMALL
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.moving_frame import MovingFrame, Slabs
 from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.weights import Interpolant
-from jaxrom.training.alignment import frame_slots
 from jaxrom.training.control_volumes import CHECK, FIT
-from jaxrom.training.members import Members, histories
+from jaxrom.training.members import Members, frame_slots, histories
+from jaxrom.training.point_samples import are_point_samples
+from jaxrom.training.settings import FRAMING
 from jaxrom.training.timing import Timing, frame_stages
-
-_LEAST_KNOTS, _MOST_KNOTS = 256, 1024  # The least hold a few waves to about 1e-5.
-_KNOTS_PER_TURN = 32  # For each maximum or minimum of a field.
-_RIPPLE = 1e-3  # Of a field's total variation: a smaller swing is no turn.
-# A field that spans more than this is all but zero in places, and has no useful logarithm.
-_WIDEST_RANGE = 1e8
 
 
 class Resolution(NamedTuple):
@@ -71,6 +68,10 @@ class Framer:
         self.runs, self.back = histories(
             members, self.times, self.periodic, model, 0.0, logarithmic
         )
+        finals = self.runs.states[self.slots[-1]].astype(float)
+        self.runs.sampled = isinstance(model, Tabulated) and are_point_samples(
+            finals, self.periodic
+        )
         self.gas = isinstance(model, FiniteVolume) and isinstance(model.equation, Euler)
         values = np.moveaxis(members.states, 2, 0).reshape(len(model.fields), -1).astype(float)
         if self.gas:
@@ -78,21 +79,22 @@ class Framer:
                 [values[0], 0 * values[1], values[2] - values[1] ** 2 / (2 * values[0])]
             )
         self.least = values.min(axis=1) / 2
-        self.has_logarithm = self.least * _WIDEST_RANGE > values.max(axis=1)
+        self.has_logarithm = self.least * FRAMING.widest_range > values.max(axis=1)
         self.has_logarithm &= self.least > 0
 
     def _knots(self) -> int:
         """Enough for the member whose final state turns most often."""
         rows = self.runs.states[self.slots[-1]].reshape(-1, self.runs.cells)
-        swings = _RIPPLE * np.abs(np.diff(rows)).sum(axis=1)
+        swings = SMALL * np.abs(np.diff(rows)).sum(axis=1)
         peaks = (
             scipy.signal.find_peaks(row, prominence=swing)[0]
             for row, swing in zip(rows, swings, strict=True)
         )
+        least, most = FRAMING.knots
         doublings = np.ceil(
-            np.log2(max(2 * max(map(len, peaks)) * _KNOTS_PER_TURN / _LEAST_KNOTS, 1))
+            np.log2(max(2 * max(map(len, peaks)) * FRAMING.knots_per_turn / least, 1))
         )
-        return int(min(_LEAST_KNOTS * 2**doublings, _MOST_KNOTS))
+        return int(min(least * 2**doublings, most))
 
     def _aligned(
         self, stages: np.ndarray, rates: np.ndarray, speed: float
@@ -151,4 +153,4 @@ class Framer:
         """The space of an alignment."""
         slabs = self.slabs(alignment.fine, variables, alignment.timing)
         times = self.model.shares_of_run(np.array(self.dictionary.steps))
-        return MovingFrame(self.dictionary, slabs, real(times), self.periodic)
+        return MovingFrame(self.dictionary, slabs, real(times), self.periodic, self.runs.sampled)

@@ -11,13 +11,10 @@ from jaxtyping import Array
 
 from jaxrom.core.arrays import epsilon, real
 from jaxrom.core.checks import require_count
+from jaxrom.core.tolerances import ROUND_OFFS, UNDERFLOW
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.rows import Rows
-
-_MOST_STEPS = 100
-_MOST_VALUES = 10**6  # Per probe; it keeps the SVD short on large grids.
-_ROUND_OFFS = 100  # A singular value below this, relative to the first, is noise.
-_NO_LENGTH = 1e-30  # Keeps a zero vector zero when it is normalised, in float32 too.
+from jaxrom.training.settings import SAMPLING
 
 
 @eqx.filter_jit
@@ -42,7 +39,9 @@ def _snapshots(rom: Rom, mu: Array, steps: Array) -> tuple[Array, Array]:
 def _modes(rom: Rom) -> tuple[np.ndarray, int]:
     """The residual's leading singular vectors, and the number of unknowns."""
     points = np.asarray(rom.members)
-    instants = int(np.clip(_MOST_VALUES // math.prod(rom.space.shape), 12, _MOST_STEPS))
+    instants = int(
+        np.clip(SAMPLING.gappy_probe[1] // math.prod(rom.space.shape), 12, SAMPLING.gappy_probe[0])
+    )
     steps = np.unique(np.linspace(0, max(rom.steps - 1, 0), instants).astype(np.int32))
     probes = (points + points.mean(axis=0)) / 2 + 0.4 * (points - points.mean(axis=0))
     vectors = []
@@ -53,10 +52,10 @@ def _modes(rom: Rom) -> tuple[np.ndarray, int]:
         # The Jacobian's columns weigh most: losing one would leave a coefficient undetermined.
         for part, weight in ((residuals, 1), (slopes, 30)):
             vectors.append(
-                weight * part / (np.linalg.norm(part, axis=1, keepdims=True) + _NO_LENGTH)
+                weight * part / (np.linalg.norm(part, axis=1, keepdims=True) + UNDERFLOW)
             )
     _, values, modes = scipy.linalg.svd(np.concatenate(vectors), full_matrices=False)
-    return modes[values > _ROUND_OFFS * epsilon(values) * values[0]], len(slopes)
+    return modes[values > ROUND_OFFS * epsilon(values) * values[0]], len(slopes)
 
 
 def gappy_rows(rom: Rom, rows: int | None, instants: int) -> tuple[Rows, Rows]:

@@ -14,6 +14,7 @@ from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points, power_below, progress_bar
+from jaxrom.core.tolerances import SAME
 from jaxrom.minimisers.method import AbstractMethod
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
@@ -21,7 +22,7 @@ from jaxrom.rom.report import GreedyStep, Report
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.collect import has_room, require_room
 from jaxrom.training.members import Members, solve_members
-from jaxrom.training.picking import SAME_POINT, gaps, worst_candidates
+from jaxrom.training.picking import gaps, worst_candidates
 
 # Takes the members, padded with repeats, and their true count. Gives each candidate's score, and
 # "tolerance" if that is met, "stalled" if it is out of reach, or None.
@@ -71,7 +72,7 @@ class Search:
                 added = points[len(history) :]
                 history += [GreedyStep(tuple(mu.tolist()), float(scores.max())) for mu in added]
                 bar.update(len(added))
-                left = gaps(box, self.candidates, points) > SAME_POINT
+                left = gaps(box, self.candidates, points) > SAME
                 reasons = {
                     "tolerance": verdict == "tolerance",
                     "candidates": not left.any(),

@@ -12,9 +12,9 @@ from jaxrom.geometry.faces import ROUND_OFF, facet_normals
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.triangulation import Triangulation, at_corners, unit
 from jaxrom.spaces.flow_frame import SlipWall
+from jaxrom.training.settings import SCREENING
 
 States = Float[np.ndarray, "instants runs fields n"]
-_LEAK = 0.02  # Of the speed along a wall: solvers that impose it weakly let less through.
 
 
 def held_values(mesh: Triangulation, states: States) -> Bool[np.ndarray, "fields n"]:
@@ -75,7 +75,9 @@ def slip_walls(
         normals = np.broadcast_to(normals, (states.shape[1], *normals.shape[1:]))
         for vector in map(np.array, vectors_in(fields, grid.axes)):
             flow = states[:, :, vector[:, None], nodes]
-            if np.linalg.norm(np.sum(flow * normals, axis=2)) < _LEAK * np.linalg.norm(flow):
+            if np.linalg.norm(np.sum(flow * normals, axis=2)) < SCREENING.leak * np.linalg.norm(
+                flow
+            ):
                 parts, at = (jnp.asarray(x.astype(np.int32)) for x in (vector, nodes))
                 walls.append(SlipWall(parts, at, real(normals)))
     return tuple(walls)

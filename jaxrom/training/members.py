@@ -1,6 +1,7 @@
 """The members' runs: the dictionary, and what lies past the final time."""
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -23,10 +24,9 @@ from jaxrom.spaces.collect import collect, has_room, solves_at_once
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import distinct, unit_points
 from jaxrom.training.row_selection import INSTANTS, sampled_steps
+from jaxrom.training.settings import FRAMING
 
 FRAMES = 40
-OVERTIME = 2  # On a 1D grid, members run this many times as long, for the sake of slow clocks.
-_EARLIEST = 1 / 128  # Of the run: a fast member's first kept instant.
 
 
 def frame_steps(steps: int, frames: int) -> list[int]:
@@ -34,6 +34,11 @@ def frame_steps(steps: int, frames: int) -> list[int]:
     even = np.linspace(0, steps, min(frames, steps) + 1).round().astype(int).tolist()
     early = [steps // (frames * 2**halving) for halving in range(1, 5)]
     return sorted({*even, *early})
+
+
+def frame_slots(steps: np.ndarray, last_step: int, frames: int) -> np.ndarray:
+    """The indices of the kept steps that are nearest to the frames."""
+    return np.unique(np.abs(steps[:, None] - frame_steps(last_step, frames)).argmin(axis=0))
 
 
 def frames_of(kept: Sequence[int]) -> int:
@@ -64,8 +69,16 @@ def clock_steps(model: AbstractModel, frames: int) -> list[int]:
     """The further steps that own clocks need. They stretch time, so these are at even ratios."""
     if not on_a_line(model.grid):
         return []
-    early, late = geometric(_EARLIEST, 1 / 3, 4 / frames), geometric(1 / 3, OVERTIME, 0.5 / frames)
+    early, late = (
+        geometric(FRAMING.earliest, 1 / 3, 4 / frames),
+        geometric(1 / 3, FRAMING.overtime, 0.5 / frames),
+    )
     return np.round(np.r_[early, late] * model.steps).astype(int).tolist()
+
+
+def is_lattice(points: np.ndarray) -> bool:
+    """Whether the points are all combinations of their parameters' values."""
+    return math.prod(len(np.unique(column)) for column in points.T) <= len(points)
 
 
 class Members(NamedTuple):

@@ -16,11 +16,7 @@ from jaxrom.training.calibration import final_estimates, readings
 from jaxrom.training.cross_validation import CrossValidation
 from jaxrom.training.offline_fit import trial_points
 from jaxrom.training.predictions import coefficients_at
-
-_INTERVALS = {1: 768, 2: 48}  # By the number of parameters. With more, a lattice is too coarse.
-_LEAST_PER_GAP = 6  # Intervals between members, at which the defect falls to zero.
-# The table's estimate over the measured one: a small part of the estimate's margin either way.
-_LEAST_RATIO, _MOST_MEDIAN_RATIO = 0.8, 1.1
+from jaxrom.training.settings import OFFLINE
 
 
 def with_offline_defect(rom: Rom, validation: CrossValidation) -> Rom:
@@ -30,15 +26,17 @@ def with_offline_defect(rom: Rom, validation: CrossValidation) -> Rom:
         isinstance(rom.fit, Interpolation | RegressedFit)
         and isinstance(indicator, ConservationDefect)
         and isinstance(estimator, CalibratedEstimate)
-        and box.size in _INTERVALS
+        and box.size <= len(OFFLINE.intervals)
     ):
         return rom
-    known, count = np.asarray(rom.trained_range), _INTERVALS[box.size] + 1
+    known, count = np.asarray(rom.trained_range), OFFLINE.intervals[box.size - 1] + 1
     ends = np.array([np.minimum(box.lower, known[0]), np.maximum(box.upper, known[1])])
     if np.any(known[0] == known[1]):
         return rom
     spans = np.ptp(box.unit(known, ends), axis=0)
-    if np.any(count * spans < _LEAST_PER_GAP * (len(validation.points) ** (1 / box.size) - 1)):
+    if np.any(
+        count * spans < OFFLINE.least_per_gap * (len(validation.points) ** (1 / box.size) - 1)
+    ):
         return rom
     lines, trials = [np.linspace(0, 1, count)] * box.size, trial_points(box)
     lattice = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, box.size)
@@ -55,7 +53,8 @@ def with_offline_defect(rom: Rom, validation: CrossValidation) -> Rom:
         return final_estimates(rom, reading, points[: len(trials)], qs[: len(trials)])
 
     read, wanted = estimates(scipy.interpolate.interpn(lines, rows, trials)), estimates(measured)
-    if np.any(read < _LEAST_RATIO * wanted) or np.median(read - _MOST_MEDIAN_RATIO * wanted) > 0:
+    least, most = OFFLINE.table_ratios
+    if np.any(read < least * wanted) or np.median(read - most * wanted) > 0:
         return rom
     # Outside nothing is measured, so the answer counts as not following the solution at all.
     slopes = np.asarray(estimator.slopes)[-1] / spans.min()

@@ -16,22 +16,15 @@ from jaxrom.rom.rom import Rom
 from jaxrom.training.calibration import final_estimates, readings
 from jaxrom.training.cross_validation import CrossValidation
 from jaxrom.training.predictions import conserving_at
+from jaxrom.training.settings import OFFLINE
 from jaxrom.training.weighted_regression import weighted_regression
 
-# By the number of parameters: under a thousand features, which cost less than the remap. With more
-# parameters so few reach only a low degree, which loses what the fit has gained.
-_RESOLUTIONS = {1: 384, 2: 20, 3: 9, 4: 6, 5: 7, 6: 6, 7: 5, 8: 4}
-_SAMPLES_PER_INTERVAL, _SAMPLES_PER_POLYNOMIAL, _MOST_SAMPLES = 2, 4, 2048
-_MARGIN = 0.15  # Of the members' extent: scattered members stop short of the box by about this.
-_TRIALS = 128
-# In the median and at most: the defect over the fit's own, and the answer's move over its estimate.
-# The fit gains part of its lead by following the defect's noise, which a regression smooths away.
-_MOST_DEFECT, _MOST_MOVE = (1.25, 3.0), (0.2, 1.0)
+_OVERSAMPLING = 2  # Samples per feature, along each of two axes.
 
 
 def trial_points(box: Parameters) -> Float[np.ndarray, "n d"]:
     """Points of the unit box at which to check what was made offline."""
-    return qmc.Halton(box.size, seed=2).random(_TRIALS)
+    return qmc.Halton(box.size, seed=2).random(OFFLINE.trials)
 
 
 def _within(found: np.ndarray, yardstick: np.ndarray, limits: tuple[float, float]) -> bool:
@@ -44,7 +37,7 @@ def _within(found: np.ndarray, yardstick: np.ndarray, limits: tuple[float, float
 def _box(rom: Rom) -> Float[np.ndarray, "2 d"]:
     """The members' range, and the part of the declared box that is near it."""
     box, known = rom.parameters, np.asarray(rom.trained_range)
-    near = box.from_unit(np.array([[-_MARGIN], [1 + _MARGIN]]), known)
+    near = box.from_unit(np.array([[-OFFLINE.margin], [1 + OFFLINE.margin]]), known)
     widest = np.minimum(box.lower, known[0]), np.maximum(box.upper, known[1])
     return np.clip(near, *widest)
 
@@ -52,10 +45,10 @@ def _box(rom: Rom) -> Float[np.ndarray, "2 d"]:
 def _samples(box: Parameters, resolution: int) -> Float[np.ndarray, "n d"]:
     """Points of the unit box. For polynomials they lean towards Chebyshev's, which stop swings."""
     if box.size <= MOST_SPLINE_PARAMETERS:
-        line = np.linspace(0, 1, _SAMPLES_PER_INTERVAL * resolution + 1)
+        line = np.linspace(0, 1, _OVERSAMPLING * resolution + 1)
         return np.stack(np.meshgrid(*[line] * box.size), axis=-1).reshape(-1, box.size)
-    count = _SAMPLES_PER_POLYNOMIAL * math.comb(resolution + box.size, box.size)
-    even = qmc.Halton(box.size, seed=1).random(min(count, _MOST_SAMPLES))
+    count = _OVERSAMPLING**2 * math.comb(resolution + box.size, box.size)
+    even = qmc.Halton(box.size, seed=1).random(min(count, OFFLINE.most_samples))
     return (even + (1 - np.cos(np.pi * even)) / 2) / 2
 
 
@@ -79,9 +72,11 @@ def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
     box, fit, estimator = rom.parameters, rom.fit, rom.estimator
     if not (isinstance(fit, ConservationFit) and isinstance(estimator, CalibratedEstimate)):
         return rom
-    if box.size not in _RESOLUTIONS or not np.all(np.ptp(np.asarray(rom.trained_range), 0) > 0):
+    if box.size > len(OFFLINE.resolutions) or not np.all(
+        np.ptp(np.asarray(rom.trained_range), 0) > 0
+    ):
         return rom
-    ends, resolution = _box(rom), _RESOLUTIONS[box.size]
+    ends, resolution = _box(rom), OFFLINE.resolutions[box.size - 1]
     trials, samples = trial_points(box), _samples(box, resolution)
     points = box.from_unit(np.concatenate([trials, samples]), ends)
     fitted, stiffness = conserving_at(rom, points)
@@ -97,11 +92,13 @@ def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
         table = weighted_regression(basis, fitted, weights)
         found = features(np, trials, resolution) @ table
         after = readings(rom, validation, points, found)
-        if not _within(np.array(after.value[:, -1]), np.array(before.value[:, -1]), _MOST_DEFECT):
+        if not _within(
+            np.array(after.value[:, -1]), np.array(before.value[:, -1]), OFFLINE.most_defect
+        ):
             continue
         moves = validation.differences(rom, points, wanted, found)
         estimates = final_estimates(rom, after, points, found)
-        if _within(moves[:, -1], estimates, _MOST_MOVE):
+        if _within(moves[:, -1], estimates, OFFLINE.most_move):
             settings = fit.constraint, fit.window, fit.fitted, fit.per_field
             first = np.unique(validation.steps, return_index=True)[1]
             unseen = _unseen(moves, estimates, final_estimates(rom, before, points, wanted))

@@ -3,10 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from jaxrom.core.tolerances import SAME
 from jaxrom.models.parameters import Parameters
-
-SAME_POINT = 1e-6  # In the unit box.
-_TIE = 1e-6  # Scores this close differ by round-off.
 
 Points = Float[np.ndarray, "n d"]
 
@@ -23,10 +21,10 @@ def worst_candidates(
     """Up to `count` candidates. A score counts less where one just picked will bring it down."""
     now = before = gaps(box, candidates, members)
     picked = members[:0]
-    while len(picked) < count and (left := now > SAME_POINT).any():
+    while len(picked) < count and (left := now > SAME).any():
         remaining = scores[left] * (now[left] / before[left]) ** 2
         # Round-off must not decide a tie: the candidate farthest from the members wins it.
-        tied = remaining >= remaining.max() * (1 - _TIE)
+        tied = remaining >= remaining.max() * (1 - SAME)
         chosen = candidates[left][[np.argmax(np.where(tied, now[left].round(6), -1))]]
         picked, now = (
             np.concatenate([picked, chosen]),

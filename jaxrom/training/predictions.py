@@ -17,7 +17,7 @@ from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 
 _VALUES_PER_CALL = 2**16
-_MOST_POINTS = 16  # In one call: cross-validation has few, and the rest would be padding.
+AT_ONCE = 16  # Points in one call: cross-validation has few, and the rest would be padding.
 
 
 def _fitted(shared: tuple[ConservationFit, AbstractModel], mu: Array, start: Array) -> tuple:
@@ -68,7 +68,7 @@ def states_when(
         if len(rom.shape) == 1 and not isinstance(rom.space, Rastered | FlowFrame)
         else _each_in_space
     )
-    size = min(max(_VALUES_PER_CALL // math.prod(rom.space.shape), 1), _MOST_POINTS)
+    size = min(max(_VALUES_PER_CALL // math.prod(rom.space.shape), 1), AT_ONCE)
     found = each(_interpolating(rom), *rows, size=size)
     return found.reshape(len(qs), len(instants), *found.shape[1:])
 

@@ -1,6 +1,5 @@
 """The regression of the true error on the indicator."""
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -10,11 +9,10 @@ from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import Points
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
+from jaxrom.core.tolerances import ROUND_OFFS
 from jaxrom.models.solver import relative_error
-from jaxrom.rom.estimate import ErrorModel
+from jaxrom.rom.estimate import IndicatorMultiple
 from jaxrom.rom.rom import Rom
-
-_ROUND_OFFS = 1e3  # An error below this is that of a member, and says nothing of the slope.
 
 
 def _compare(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
@@ -34,9 +32,8 @@ def regress_error(rom: Rom, mus: Points, *, progress: bool | None = None) -> Rom
     indicators, errors = map_points(_compare, rom, points, 1, what="full solves", progress=progress)
     if indicators is None:
         raise ValueError("This surrogate has no indicator. Give it one with hyper_reduce.")
-    usable = np.isfinite(indicators) & (errors > _ROUND_OFFS * np.finfo(errors.dtype).eps)
+    usable = np.isfinite(indicators) & (errors > ROUND_OFFS * np.finfo(errors.dtype).eps)
     if not usable.any():
         raise ValueError("No point gave a usable error; give points between the members.")
     slope = real(np.sum(errors[usable] * indicators[usable]) / np.sum(indicators[usable] ** 2))
-    levels = jnp.zeros(len(rom.members), rom.dtype)
-    return replace(rom, estimator=ErrorModel(slope, levels, real(0), rom.space.weights))
+    return replace(rom, estimator=IndicatorMultiple(slope))

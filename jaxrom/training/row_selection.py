@@ -6,12 +6,14 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import scipy.constants
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real
 from jaxrom.core.checks import require_choice, require_count, require_positive, require_type
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.modules import replace
+from jaxrom.core.tolerances import UNDERFLOW
 from jaxrom.rom.indicator import SampledResidual
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.rows import Rows
@@ -20,13 +22,9 @@ from jaxrom.spaces.dictionary import AbstractView, Dictionary
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.training.gappy import gappy_rows
+from jaxrom.training.settings import SAMPLING
 
 INSTANTS = 4
-_PROBES = 8
-_FEW_PROBES, _LARGE_GRID = 2, 10_000  # There, rows that serve only an indicator are worth no more.
-_UNIFORM_SHARE = 0.15
-_NO_RESIDUAL = 1e-300  # Where the residual is zero in every cell, so are the shares.
-_GOLDEN = 0.618034  # Its multiples spread most evenly, so each instant draws other cells.
 
 
 def sampled_steps(steps: int, window: int, instants: int) -> np.ndarray:
@@ -59,8 +57,10 @@ def _residual_sizes(rom: Rom, mu: Array, step: Array, is_joint: bool, stored: bo
 
 
 def _importance(rom: Rom, steps: np.ndarray, is_joint: bool, stored: bool) -> _Importance:
-    rough = math.prod(rom.shape) > _LARGE_GRID and not isinstance(rom.fit, ResidualFit)
-    unit = rom.parameters.unit(rom.parameters.sample(_FEW_PROBES if rough else _PROBES))
+    rough = math.prod(rom.shape) > SAMPLING.large_grid and not isinstance(rom.fit, ResidualFit)
+    unit = rom.parameters.unit(
+        rom.parameters.sample(SAMPLING.probes[1] if rough else SAMPLING.probes[0])
+    )
     probes = rom.parameters.from_unit(unit, rom.trained_range)
     sizes = np.array(
         [
@@ -69,12 +69,14 @@ def _importance(rom: Rom, steps: np.ndarray, is_joint: bool, stored: bool) -> _I
         ]
     )
     sizes = np.nan_to_num(sizes, posinf=0).astype(float)
-    shares = np.mean(sizes / (sizes.sum(axis=-1, keepdims=True) + _NO_RESIDUAL), axis=1)
+    shares = np.mean(sizes / (sizes.sum(axis=-1, keepdims=True) + UNDERFLOW), axis=1)
     # The square root spreads rows over weak waves too, which carry as much information.
     density = sum(
-        p / (p.sum(axis=-1, keepdims=True) + _NO_RESIDUAL) for p in (shares, np.sqrt(shares))
+        p / (p.sum(axis=-1, keepdims=True) + UNDERFLOW) for p in (shares, np.sqrt(shares))
     )
-    return _Importance(sizes, (1 - _UNIFORM_SHARE) * density / 2 + _UNIFORM_SHARE / sizes.shape[-1])
+    return _Importance(
+        sizes, (1 - SAMPLING.uniform_share) * density / 2 + SAMPLING.uniform_share / sizes.shape[-1]
+    )
 
 
 def _systematic(density: np.ndarray, count: int, parity: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,7 +88,8 @@ def _systematic(density: np.ndarray, count: int, parity: int) -> tuple[np.ndarra
         while chance.max() > 1 + 1e-9:  # No cell is drawn twice: its excess goes to the others.
             sure = chance >= 1
             chance = np.where(sure, 1, chance * (count - sure.sum()) / chance[~sure].sum())
-        offset = (0.5 + _GOLDEN * instant) % 1
+        # Multiples of the golden ratio spread most evenly, so each instant draws other cells.
+        offset = (0.5 + scipy.constants.golden * instant) % 1
         drawn = np.searchsorted(np.cumsum(chance), np.arange(count) + offset)
         drawn = np.minimum(drawn, len(chance) - 1)
         cells[instant] = candidates[drawn]

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_BLOWN_UP = 100  # Times the range of any sound run.
-_MARKER = 1e19  # Programs mark missing values by 1e20, 1e30, 1e37 or 1e300.
+from jaxrom.training.settings import SCREENING
 
 
 def _blown_up(ranges: np.ndarray) -> np.ndarray:
@@ -17,7 +16,7 @@ def _blown_up(ranges: np.ndarray) -> np.ndarray:
     sizes = np.log(ranges[order])
     for sound in range(max(3, len(order) - len(order) // 3), len(order)):
         gap, spread = sizes[sound] - sizes[sound - 1], sizes[sound - 1] - sizes[0]
-        if gap > np.log(_BLOWN_UP) + spread:
+        if gap > np.log(SCREENING.blown_up) + spread:
             return order[sound:]
     return order[:0]
 
@@ -30,7 +29,9 @@ def screen(
         for name, run in zip(names, runs, strict=True):
             sizes = np.abs(run[:, number], dtype=float)
             marked = sizes == sizes.max()
-            if marked.sum() > 1 and sizes.max() > _MARKER * max(sizes[~marked].max(initial=1), 1):
+            if marked.sum() > 1 and sizes.max() > SCREENING.marker * max(
+                sizes[~marked].max(initial=1), 1
+            ):
                 raise ValueError(
                     f"{field} of {name} is {run[:, number][marked][0]:.3g} at {marked.sum()} "
                     "points, which marks missing values. Leave those points out, or fill them in."

@@ -12,6 +12,7 @@ from jaxrom.core.hints import FilePath
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import map_points
 from jaxrom.core.status import Status
+from jaxrom.core.tolerances import ROUND_OFFS
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.solver import relative_error
@@ -20,15 +21,10 @@ from jaxrom.rom.rom import Rom
 from jaxrom.training.assemble import assemble
 from jaxrom.training.greedy import Search
 from jaxrom.training.members import Members, clock_steps, kept_steps
+from jaxrom.training.predictions import AT_ONCE
+from jaxrom.training.settings import SEARCH
 
-# They double with each parameter after the second: errors are worst near corners, which few reach.
-_LEAST_CANDIDATES, _MOST_CANDIDATES, _CHUNK = 256, 2048, 16
-_LEAST_WITNESSES = 5  # The largest of this many ratios is above five in six of all, on average.
 _MOST_CORNER_PARAMETERS = 2  # Beyond this, corners would use up the budget and test nothing.
-_GROWTH = 0.2  # Each round adds this share of the members, so that rounds stay few.
-_LEAST_PADDED = 20  # A fit costs the square of the members; with fewer, compiling costs more.
-_LEAST_FOR_A_TREND = 10  # With fewer members, errors still jump from one round to the next.
-_ROUND_OFFS = 100  # No tolerance below this can be met.
 
 
 def _estimate(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
@@ -54,7 +50,7 @@ def hoped_for(typical: dict[int, float], budget: int) -> float:
     """
     count = max(typical)
     earlier = [known for known in typical if 2 * known <= count]
-    if count < _LEAST_FOR_A_TREND or not earlier or not 0 < typical[count] < np.inf:
+    if count < SEARCH.least_for_a_trend or not earlier or not 0 < typical[count] < np.inf:
         return 0.0
     then = max(earlier)
     order = np.log(max(typical[then] / typical[count], 1)) / np.log(count / then)
@@ -68,7 +64,7 @@ def _confirmed(before: Rom, newest: Members, worst: float, tolerance: float) -> 
     newest members, which were its worst candidates and which it had never seen. Enough of them
     also show how far the estimate errs on the high side.
     """
-    few = len(newest.points) < _LEAST_WITNESSES
+    few = len(newest.points) < SEARCH.witnesses
     if few and worst > tolerance:
         return False
     found = [before.solve(mu) for mu in newest.points]
@@ -91,7 +87,7 @@ def to_tolerance(
 ) -> Rom:
     """The ROM of the last round, with the search's history in its report."""
     began = time.perf_counter()
-    box, least = model.parameters, _ROUND_OFFS * float(np.finfo(model.dtype).eps)
+    box, least = model.parameters, ROUND_OFFS * float(np.finfo(model.dtype).eps)
     if tolerance < least:
         remedy = ', or call jax.config.update("jax_enable_x64", True) first' * (least > 1e-9)
         raise ValueError(
@@ -99,7 +95,8 @@ def to_tolerance(
             f"{least:.1g}{remedy}."
         )
     budget = require_count("max_members", max_members, 2 if box.size == 1 else box.size + 2)
-    tried = min(_LEAST_CANDIDATES * 2 ** max(box.size - 2, 0), _MOST_CANDIDATES)
+    fewest, most = SEARCH.candidates
+    tried = min(fewest * 2 ** max(box.size - 2, 0), most)
     candidates, steps = np.asarray(box.sample(tried, seed)), kept_steps(model, frames)
     search = Search(
         model,
@@ -109,15 +106,15 @@ def to_tolerance(
         budget,
         progress,
         checkpoint,
-        _GROWTH,
-        _LEAST_PADDED,
+        SEARCH.growth,
+        SEARCH.least_padded,
     )
     rounds: list[tuple[Rom, int]] = []
     typical: dict[int, float] = {}
 
     def score(members: Members, count: int) -> tuple[np.ndarray, str | None]:
         rom = assemble(model, members, frames, began, final=False)
-        estimates, status = map_points(_estimate, rom._bare(), candidates, _CHUNK)
+        estimates, status = map_points(_estimate, rom._bare(), candidates, AT_ONCE)
         scores = np.where(status > Status.OUT_OF_RANGE, np.inf, estimates)
         met = False
         if rounds:

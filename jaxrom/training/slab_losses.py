@@ -4,6 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from jaxrom.core.arrays import real
+from jaxrom.core.tolerances import SAME, SMALL
 from jaxrom.rom.estimate import SlabLosses
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.moving_frame import MovingFrame
@@ -11,8 +12,6 @@ from jaxrom.training.frames import Framer
 from jaxrom.training.predictions import states_when
 
 _MOST_STATES = 4000  # Members times instants: a fraction of a second.
-_SMALLEST = 1e-3  # Of the largest: a field that is all but zero has no relative error of its own.
-_WITH_ROUND_OFF = 1 + 1e-6  # Stages that are equal may differ by this factor in float32.
 
 
 def slab_losses(rom: Rom, framer: Framer) -> SlabLosses:
@@ -23,12 +22,10 @@ def slab_losses(rom: Rom, framer: Framer) -> SlabLosses:
     spread = np.linspace(0, count - 1, min(count, max(_MOST_STATES // len(framer.back), 2)))
     instants = np.union1d(spread.round().astype(int), last)
     times, states = runs.times[instants], runs.states[instants][:, framer.back].swapaxes(0, 1)
-    assert framer.model.grid is not None
-    volumes = np.asarray(framer.model.grid.volumes)
-    sizes = np.sum(np.abs(states) * volumes, axis=-1)
-    sizes = np.maximum(sizes, _SMALLEST * sizes.max(axis=(0, 1)))
+    sizes = np.sum(np.abs(states), axis=-1)
+    sizes = np.maximum(sizes, SMALL * sizes.max(axis=(0, 1)))
     misses = [
-        np.abs(states_when(rom, q[None], mu[None], times)[0] - run) @ volumes
+        np.abs(states_when(rom, q[None], mu[None], times)[0] - run).sum(axis=-1)
         for q, mu, run in zip(np.eye(len(states)), framer.points, states, strict=True)
     ]
     errors = np.array(misses) / np.where(sizes > 0, sizes, 1)
@@ -41,7 +38,7 @@ def slab_losses(rom: Rom, framer: Framer) -> SlabLosses:
     table = np.zeros((len(stages), *errors.shape[::2]))
     for member, (rate, end) in enumerate(zip(rates, runs.ends[framer.back], strict=True)):
         # Past its last frame a member has no polyline.
-        known = rate * times <= ends[ends <= rate * end * _WITH_ROUND_OFF].max() * _WITH_ROUND_OFF
+        known = rate * times <= ends[ends <= rate * end * (1 + SAME)].max() * (1 + SAME)
         for field, own in enumerate(errors[member, known].T):
             table[:, member, field] = np.interp(stages, rate * times[known], own)
     if clocks is not None:  # A member's instants fall anywhere in a slab, not at its worst.

@@ -11,18 +11,14 @@ from jaxrom.core.arrays import real
 from jaxrom.spaces.clocks import Clocks
 from jaxrom.spaces.weights import Interpolant
 from jaxrom.training.members import frame_steps, geometric
-
-# With own clocks the final time falls between frames, and they must resolve collisions. That
-# matters less the more members there are, so frames times members is held to this many `frames`.
-_STAGE_BUDGET = 30
-_BEYOND_FASTEST = 1.1  # A corner of the box may be a little faster than every member.
+from jaxrom.training.settings import FRAMING
 
 
 def frame_stages(rates: Rates, frames: int) -> np.ndarray:
     """Half the usual frames up to the slowest member's last stage, and more where runs end."""
-    last, fine = _BEYOND_FASTEST * rates.values.max(), 16 * frames
+    last, fine = FRAMING.beyond_fastest * rates.values.max(), 16 * frames
     early = np.array(frame_steps(fine, max(frames // 2, 1))[:-1]) / fine
-    count = np.clip(_STAGE_BUDGET * frames / len(rates.values), frames / 2, 3 * frames)
+    count = np.clip(FRAMING.stage_budget * frames / len(rates.values), frames / 2, 3 * frames)
     # No closer than the instants at which the members were kept.
     return np.r_[early, geometric(1, last, max(np.log(last) / count, 0.5 / frames))]
 

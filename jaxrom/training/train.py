@@ -10,27 +10,21 @@ from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
-from jaxrom.geometry.grid import Grid
-from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
-from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.weights import SCHEMES, Scheme
-from jaxrom.training.alignment import require_grid
 from jaxrom.training.assemble import assemble
-from jaxrom.training.field_frames import one_clock
-from jaxrom.training.frames import Framer
 from jaxrom.training.members import (
     FRAMES,
     Members,
     clock_steps,
     kept_steps,
-    on_a_line,
     solve_members,
 )
-from jaxrom.training.mesh_frames import on_mesh, stand_in
+from jaxrom.training.routes import route_for
+from jaxrom.training.routes.route import NO_GRID
 from jaxrom.training.screening import screen
 from jaxrom.training.search import to_tolerance
 from jaxrom.training.snapshots import Snapshots
@@ -153,20 +147,9 @@ def interpolate(
     dictionary = solved.dictionary()
     if not aligned:
         return Rom(full, dictionary, None, interpolation=scheme)
-    logarithmic = np.array(full.parameters.logarithmic)
-
-    def framed(kept: Dictionary, grid: Grid) -> AlignedDictionary:
-        if not on_a_line(grid):
-            return one_clock(kept, grid, frames, logarithmic)
-        own = full if grid is full.grid else stand_in(full, grid)
-        framer = Framer(own, Members.of(kept), kept, frames, logarithmic)
-        return framer.space(framer.one_clock(), framer.variables()[0])
-
-    grid = require_grid(full.grid, dictionary)
-    space = (
-        on_mesh(dictionary, grid, framed, full, logarithmic)
-        if isinstance(grid, Mesh)
-        else framed(dictionary, grid)
-    )
+    route = route_for(full, Members.of(dictionary), frames, np.array(full.parameters.logarithmic))
+    if not (offers := route.one_clock()):
+        raise ValueError(NO_GRID.format(full.shape))
+    space = route.as_given(offers[0].space)
     rom = Rom(full, space, None, interpolation=scheme)
     return replace(rom, positivity=Positivity.of(dictionary.snapshots))

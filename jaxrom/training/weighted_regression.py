@@ -5,8 +5,8 @@ import scipy.linalg
 from jaxtyping import Float
 from scipy.sparse.linalg import LinearOperator, cg
 
-_MOST_ITERATIONS = 200  # The answers' errors stop falling at about half of this.
-_TOLERANCE = 1e-3  # Of the conjugate gradients, which only correct a fair start.
+from jaxrom.core.tolerances import SMALL
+from jaxrom.training.settings import OFFLINE
 
 
 def weighted_regression(
@@ -39,5 +39,5 @@ def weighted_regression(
         (plain.size,) * 2, lambda x: pulled_back(basis @ x.reshape(plain.shape)), dtype=np.float32
     )
     wanted = pulled_back((left / size).astype(np.float32))
-    change = cg(normal, wanted, rtol=_TOLERANCE, maxiter=_MOST_ITERATIONS)[0].reshape(plain.shape)
+    change = cg(normal, wanted, rtol=SMALL, maxiter=OFFLINE.iterations)[0].reshape(plain.shape)
     return scipy.linalg.solve_triangular(triangle, plain + size * change @ whiten.T)

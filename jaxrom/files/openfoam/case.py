@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxrom.files.arrays import require_array_room
 from jaxrom.files.openfoam.dictionary import Tree, branch, class_of, field_values, read_tree
+from jaxrom.files.openfoam.log import last_residual
 from jaxrom.files.openfoam.poly_mesh import Layout, layout_of, mesh_files, processors
 from jaxrom.files.openfoam.settings import case_settings, is_steady, walls_and_stream
 from jaxrom.files.openfoam.time_folder import template_of
@@ -172,4 +173,5 @@ def read_case(name: str, case: Path, request: Request) -> Run:
         notes=tuple(notes),
         settings=case_settings(case),
         case=Case("OpenFOAM", walls=walls, stream=stream, templates=templates),
+        residuals=last_residual(case) if steady else None,
     )

@@ -113,15 +113,25 @@ def _mesh_from_2(record: Tree, arrays: Arrays) -> Tree:
     return new | {"connectivity": connectivity}
 
 
-def _from_2(tree: Tree, arrays: Arrays) -> Tree:
+_KEYS_SINCE_2: dict[str, Tree] = {
+    "report": {"scores": []},
+    "tabulated": {"case": None, "shapes": None},
+    "moving_frame": {"sampled": False},
+    "conservation_defect": {"crowding": None},
+    "calibrated_estimate": {"kriging": None},
+}
+
+
+def _from_2(data: Any, arrays: Arrays) -> Any:
     """Version 2 knew no boundaries, and nothing of the solver behind snapshots."""
-    if tree["report"] is not None:
-        tree["report"]["scores"] = []
-    if (model := tree["model"]) is not None:
-        model["case"] = model["shapes"] = None
-        if (grid := model["grid"]) is not None and grid["type"] == "mesh":
-            grid |= _mesh_from_2(grid, arrays)
-    return tree
+    if not isinstance(data, dict) or "type" not in data:
+        return data
+    record = {key: _from_2(value, arrays) for key, value in data.items()}
+    if record["type"] == "mesh":
+        record |= _mesh_from_2(record, arrays)
+    if record["type"] == "warped_dictionary" and record["totals"] is not None:
+        record["type"] = "balanced_dictionary"
+    return record | _KEYS_SINCE_2.get(record["type"], {})
 
 
 # Each takes the tree of one version, and its arrays, to the next.

@@ -1,0 +1,47 @@
+"""Runs on a mesh with cells."""
+
+import numpy as np
+
+from jaxrom.alignment.mesh_registration import leading_fields
+from jaxrom.geometry.mesh import Mesh
+from jaxrom.models.tabulated import Tabulated
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.space import AbstractSpace
+from jaxrom.training.flow_frames import flow_frame, inner_products
+from jaxrom.training.members import is_lattice
+from jaxrom.training.routes.points import point_route
+from jaxrom.training.routes.route import Offer, Route
+from jaxrom.training.settings import CHOICE
+
+
+class CellRoute(Route):
+    """They are registered on the mesh itself."""
+
+    # The others hold wakes and turbulence, whose relative errors would decide alone.
+    judged = slice(1)
+    samples_residual = False
+
+    @property
+    def mesh(self) -> Mesh:
+        """The model's."""
+        assert isinstance(self.model.grid, Mesh)
+        return self.model.grid
+
+    def warped(self, bend: np.ndarray | float) -> FlowFrame:
+        shapes = self.model.shapes if isinstance(self.model, Tabulated) else None
+        nodes = None if shapes is None else np.asarray(shapes.of(self.dictionary.parameters), float)
+        return flow_frame(self.dictionary, self.mesh, self.logarithmic, self.model.fields, nodes)
+
+    def one_clock(self) -> list[Offer]:
+        if self.model.steady:
+            return [Offer(self.warped(0.0))]
+        # A raster's maps follow the waves through time, which may outweigh its walls.
+        bare = point_route(self.model, self.members, self.frames, self.logarithmic)
+        rival = bare.as_given(bare.one_clock()[0].space)
+        return [Offer(self.warped(0.0), handicap=CHOICE.flattery), Offer(rival)]
+
+    def products(self, space: AbstractSpace) -> np.ndarray | None:
+        if is_lattice(self.members.points) or not isinstance(space, FlowFrame | Dictionary):
+            return None
+        return inner_products(space, leading_fields(self.mesh))

@@ -1,0 +1,88 @@
+"""What training asks of a domain."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import Tabulated
+from jaxrom.rom.estimate import SlabLosses
+from jaxrom.rom.rom import Rom
+from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.space import AbstractSpace
+from jaxrom.training.candidates import Candidate
+from jaxrom.training.frames import Alignment
+from jaxrom.training.members import Members
+from jaxrom.training.row_selection import hyper_reduce
+
+NO_GRID = (
+    "Alignment needs the snapshots' Grid, of shape {}; pass model.grid, or for other meshes a "
+    "jaxrom.Mesh of their points."
+)
+
+
+class Offer(NamedTuple):
+    """A space to try, with the factor on its cross-validated score."""
+
+    space: AbstractSpace
+    alignment: Alignment | None = None
+    handicap: float = 1.0
+
+
+class Route:
+    """The spaces and fits that suit some members. Without coordinates there are none.
+
+    Attributes:
+        judged: the fields by whose errors candidates are ranked.
+        samples_residual: whether a fit of the scheme's own residual has been seen to pay here.
+    """
+
+    judged = slice(None)
+    samples_residual = True
+
+    @property
+    def fits_plain_blends(self) -> bool:
+        """Whether `fits` takes the plain dictionary too."""
+        return False
+
+    def __init__(
+        self, model: AbstractModel, members: Members, frames: int, logarithmic: np.ndarray
+    ) -> None:
+        self.model, self.members, self.frames = model, members, frames
+        self.logarithmic, self.dictionary = logarithmic, members.dictionary()
+
+    def one_clock(self) -> list[Offer]:
+        """Spaces that blend the members at the same time, the simplest first."""
+        return []
+
+    def own_clocks(self, error: float) -> list[Offer]:
+        """Spaces that blend them at the same stage, if that promises to lower this error."""
+        return []
+
+    def warped(self, bend: np.ndarray | float) -> AlignedDictionary:
+        """The space of `align`, in which each member is exact at every step that it keeps."""
+        raise ValueError(NO_GRID.format(self.model.shape))
+
+    def products(self, space: AbstractSpace) -> np.ndarray | None:
+        """The members' inner products in a space, where kriging suits it."""
+        return None
+
+    def fits(self, start: Candidate) -> list[Candidate]:
+        """The candidate with each fit to the conservation law, if that is known."""
+        return []
+
+    def checked(self, rom: Rom, candidate: Candidate) -> Rom:
+        """The candidate's ROM with an indicator, if there are equations."""
+        return rom if rom.indicator or isinstance(self.model, Tabulated) else hyper_reduce(rom)
+
+    def losses_by_stage(self, rom: Rom) -> SlabLosses | None:
+        """What the members lose between frames."""
+        return None
+
+    def as_given(self, space: AbstractSpace) -> AbstractSpace:
+        """A space of this route, with its points in the user's order."""
+        return space
+
+    def finished(self, rom: Rom) -> Rom:
+        """A ROM of this route, for the user's model."""
+        return rom

@@ -1,0 +1,171 @@
+"""The numbers that steer training. Those with no reason given were set on generated problems."""
+
+import dataclasses
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """Cross-validation, and the choice between candidates."""
+
+    folds: int = 16
+    """The most, of single members. A lattice has a quarter as many, of a few members each."""
+    emphasis: tuple[int, ...] = (1, 1, 4)
+    """On each third of the run. Most users want the end."""
+    bends: tuple[float, ...] = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
+    """Those that are tried for each parameter."""
+    handicaps: tuple[tuple[str, float], ...] = (("linear", 1.5), ("cubic", 1.05))
+    """Near-ties go to higher order, which gains most from the members that a fold lacks."""
+    elaboration: float = 1.1
+    """And to what is simpler. It is about the scatter of a mean over a handful of folds."""
+    swing_power: float = 0.3
+    """No fold tests a lattice's outermost gaps, so this power of Lebesgue's constant is paid."""
+    credits: tuple[float, float] = (2.5, 1.25)
+    """What plain and aligned interpolation gain when a fold's gap in a lattice is halved."""
+    least_noise: float = 0.003
+    """Times a state's fourth differences: that of where its shocks stand in their cells."""
+    far_behind: float = 3.0
+    """An error this many times another's is beyond what any refinement makes up."""
+    flattery: float = 1.3
+    """Flows minimise the very misses that the folds measure, so they must lead a raster by this."""
+    least_clock_gain: float = 0.2
+    """Clocks that explain less of how neighbours differ are chance."""
+    worth_more: float = 0.01
+    """Below this mean error, neither longer runs nor a sampled residual repay their cost."""
+    huber_width: float = 0.1
+    """Of the mean |row|: narrow enough to act as L1, wide enough to stay smooth."""
+    pulls: tuple[float, ...] = (0.03, 0.3)
+    """A unit change of the weights must lower the defect by 1.5%, or by 15%."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Estimate:
+    """Calibrating the error estimate."""
+
+    explored: float = 3
+    """Along a principal direction, this many times the members' extent counts as explored."""
+    knot_error: float = 1e-5
+    """What a member loses as a polyline. Within ten times this, nothing dearer is tried."""
+    plain_noise: float = 0.2
+    """Of the noise of an aligned space, where nothing is resampled."""
+    usual_factor: float = 0.7
+    """Error over defect, before any fold is seen."""
+    usual_noise: float = 0.015
+    """Times the roughness, likewise."""
+    doubts: tuple[float, float] = (1.5, 1.0)
+    """The mean distances of those two's logarithms from these guesses."""
+    scatter: tuple[float, int] = (0.5, 4)
+    """Of the logarithm of one fold's error: the width and the freedoms of Student's law."""
+    plain_margin: float = 1.5
+    """A plain blend doubles its fronts, which coarse volumes partly miss."""
+    quantile: float = 0.9
+    """Without a defect: of error over remoteness, among the folds."""
+    margin: float = 2.0
+    """On what the folds show. Half the gap is a quarter the remoteness, but half the error."""
+    kriging_margin: float = 1.5
+    """The same for kriging's deviation. Registration has seen the runs that are left out."""
+    floor: float = 0.1
+    """Times the roughness."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Frames:
+    """What is kept of each member, and how finely."""
+
+    knots: tuple[int, int] = (256, 1024)
+    """The least and the most of a polyline."""
+    knots_per_turn: int = 32
+    """For each maximum or minimum of a field."""
+    widest_range: float = 1e8
+    """A field that spans more is all but zero in places, and has no useful logarithm."""
+    front_width: float = 5.0
+    """In cells: a captured shock with its tails."""
+    bare_jump: float = 10.0
+    """A jump this many times those beside it has no cell inside it."""
+    volumes: tuple[tuple[int, int], ...] = ((4, 56), (7, 48))
+    """Slabs and knots: to fit on, and others to check on. Errors hardly depend on them."""
+    checked_cells: int = 4096
+    """Of the initial state. That places a jump to 1e-4 of the grid, at a cost that is bounded."""
+    overtime: int = 2
+    """On a 1D grid, members run this many times as long, for the sake of slow clocks."""
+    earliest: float = 1 / 128
+    """Of the run: a fast member's first kept instant."""
+    stage_budget: int = 30
+    """With own clocks, frames times members is held to this many times `frames`."""
+    beyond_fastest: float = 1.1
+    """A corner of the box may be a little faster than every member."""
+    rate_span: tuple[float, float] = (1.2, 4.0)
+    """In 2D and 3D, closer rates are not worth a second run, and wider ones are drawn together."""
+    refinement: int = 2
+    """Reference points per cell and axis. A linear read of them beats a cubic of the cells."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Offline:
+    """Regressing the fit, and tabulating the defect."""
+
+    resolutions: tuple[int, ...] = (384, 20, 9, 6, 7, 6, 5, 4)
+    """By the number of parameters: under a thousand features, which cost less than the remap."""
+    most_samples: int = 2048
+    """Of the fit, for a polynomial."""
+    margin: float = 0.15
+    """Of the members' extent: scattered members stop short of the box by about this."""
+    trials: int = 128
+    """Points at which what was made offline is checked."""
+    most_defect: tuple[float, float] = (1.25, 3.0)
+    """Over the fit's own, which follows the defect's noise: in the median, and at most."""
+    most_move: tuple[float, float] = (0.2, 1.0)
+    """Of an answer, over its estimate: in the median, and at most."""
+    iterations: int = 200
+    """Of the weighted regression. The answers' errors stop falling at about half of this."""
+    intervals: tuple[int, ...] = (768, 48)
+    """Of the defect's table, by the number of parameters. With more, a lattice is too coarse."""
+    least_per_gap: int = 6
+    """Such intervals between two members, at which the defect falls to zero."""
+    table_ratios: tuple[float, float] = (0.8, 1.1)
+    """The table's estimate over the measured one: at least, and in the median at most."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """Adding members until a tolerance is met."""
+
+    candidates: tuple[int, int] = (256, 2048)
+    """They double with each parameter after the second: errors are worst near corners."""
+    witnesses: int = 5
+    """The largest of this many ratios is above five in six of all, on average."""
+    growth: float = 0.2
+    """Each round adds this share of the members, so that rounds stay few."""
+    least_padded: int = 20
+    """A fit costs the square of the members; with fewer, compiling costs more."""
+    least_for_a_trend: int = 10
+    """With fewer members, errors still jump from one round to the next."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampling:
+    """Choosing rows of a residual."""
+
+    probes: tuple[int, int] = (8, 2)
+    """Parameters at which it is looked at: as a rule, and for an indicator on a large grid."""
+    large_grid: int = 10_000
+    """In cells."""
+    uniform_share: float = 0.15
+    """Of the rows: drawn regardless of the residual."""
+    gappy_probe: tuple[int, int] = (100, 10**6)
+    """The most steps and values that one probe gives to the SVD."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Screening:
+    """What the runs show of themselves."""
+
+    blown_up: float = 100
+    """Times the range of any sound run."""
+    marker: float = 1e19
+    """Programs mark missing values by 1e20, 1e30, 1e37 or 1e300."""
+    leak: float = 0.02
+    """Of the speed along a wall: solvers that impose it weakly let less through."""
+
+
+CHOICE, ESTIMATE, FRAMING, OFFLINE = Choice(), Estimate(), Frames(), Offline()
+SEARCH, SAMPLING, SCREENING = Search(), Sampling(), Screening()
