@@ -215,3 +215,19 @@ def test_the_error_of_a_named_field(tube):
     assert jaxrom.relative_error(one, other.state, field="momentum") == pytest.approx(wanted)
     with pytest.raises(ValueError, match="Did you mean 'momentum'"):
         jaxrom.relative_error(one, other, field="momentun")
+
+
+def test_the_estimate_and_relative_error_share_their_norm_on_a_stretched_grid():
+    """Waves cross the fine cells, which hold most of the sum and a twentieth of the length."""
+    grid = jaxrom.Grid(np.r_[np.linspace(0, 1, 100), np.geomspace(1.012, 20, 30)])
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(lambda w, mu: w**2 / 2),
+        grid,
+        lambda x, mu: 1 + mu[0] * jnp.exp(-100 * (x - 0.2) ** 2),
+        {"height": (0.3, 1.5)},
+        final_time=0.3,
+    )
+    rom, points = jaxrom.train(model, [0.3, 0.7, 1.1, 1.5], frames=8), np.linspace(0.35, 1.45, 8)
+    found = [rom.solve(mu) for mu in points]
+    ratios = [x.error_estimate / jaxrom.relative_error(x, model.solve(x.mu)) for x in found]
+    assert min(ratios) > 1 and np.median(ratios) < 10

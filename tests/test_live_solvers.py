@@ -90,3 +90,13 @@ def test_the_stored_samples_are_what_the_programs_write(tmp_path):
         assert_near(*(jaxrom.read_snapshots(x / name).values for x in (tmp_path, DATA)), 1e-4)
     for path in tmp_path.glob("gmsh/plate*"):
         assert float(np.sum(jaxrom.read_mesh(path).volumes)) == pytest.approx(2)
+
+
+def test_openfoams_log_tells_a_run_that_stopped_short(tmp_path):
+    for index, viscosity in enumerate((0.05, 0.1, 0.2)):
+        openfoam.viscous(tmp_path / f"run{index}", viscosity)
+    assert "converge" not in repr(jaxrom.read_snapshots(tmp_path))
+    log = (path := tmp_path / "run1/log.simpleFoam").read_text()
+    path.write_text(log[: log.index("Time = 3\n")])
+    with pytest.warns(UserWarning, match=r"did not converge.*: run1 \("):
+        jaxrom.read_snapshots(tmp_path)

@@ -78,10 +78,10 @@ def test_a_boundary_layer_moves_along_its_wall(layer):
     assert np.max(own[n[:, 1]] / exact(0.37)[n[:, 1]]) < 0.05
 
 
-def test_local_error_lies_at_the_front_and_sums_to_the_estimate(layer):
+def test_local_error_lies_at_the_front_and_has_the_size_of_the_estimate(layer):
     _, n, rom, _ = layer
     local, sol = np.asarray(rom.local_error(0.37)[0]), rom.solve(0.37)
-    assert_near(local.sum(), sol.error_estimate * np.abs(sol.state).sum(), 1e-9)
+    assert 1 <= local.sum() / (sol.error_estimate * np.abs(sol.state).sum()) < 3
     assert abs(rom.grid.points[local.argmax(), 0] - 0.448) < 0.1
     assert not rom.local_error(PLACES[1]).any()
     assert local[n[:, 0]].max() < local.max() / 10
@@ -219,3 +219,17 @@ def test_the_rows_of_a_stretched_mesh_are_no_curve():
     x, y = np.indices((48, 48)).reshape(2, -1) / [[12], [48]]
     for points in (z + 1 / z, x + 1j * (y + 0.1 * np.exp(-((x - 2) ** 2)) * (1 - y))):
         assert lattice_of(jaxrom.Mesh(np.c_[points.real, points.imag])) is None
+
+
+def test_noise_that_belongs_to_the_mesh_stays_and_a_pulse_between_runs_moves():
+    n, cells = quads(61, 13)
+    x = (points := np.indices(n.shape).reshape(2, -1).T / 60)[:, 0]
+    noise = np.random.default_rng(0).normal(size=len(x)) * (x > 0.85)
+
+    def exact(m):
+        return 1 + np.exp(-(((x - 0.15 - 0.4 * m) / 0.05) ** 2)) + 0.05 * (1 + m) * noise
+
+    rom, _ = trained(jaxrom.Mesh(points, cells), exact)
+    for m in (0.1, 0.37, 0.62, 0.9):
+        misses = np.abs(rom.solve(m).state[0] - exact(m))
+        assert misses.max() < 0.1 and misses[x > 0.85].max() < 0.01

@@ -48,6 +48,11 @@ def test_remeshed_runs_answer_on_the_predicted_shape_and_on_the_users_mesh(rom, 
     assert np.array_equal(jaxrom.load(tmp_path / "rom").grid_at(0.085).nodes, shape.nodes)
 
 
+def test_a_mesh_of_another_shape_is_warned_of(rom):
+    with pytest.warns(UserWarning, match="'wall' of grid= lies up to 0.06"):
+        rom.solve(0.085, grid=meshed(0.15, 57))
+
+
 def test_gradients_pass_through_the_shape_and_through_a_users_mesh(rom):
     def push(height):
         return jaxrom.surface(rom, rom.solve(height), boundary="wall").force[0]

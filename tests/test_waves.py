@@ -177,3 +177,19 @@ def test_round_off_below_zero_does_not_lift_the_floor():
     limit = Positivity.of(members)
     assert np.array_equal(limit(jnp.asarray(members[0, 0]), lambda w: None), members[0, 0])
     assert limit(jnp.full((2, 1), -0.1), lambda w: None).ravel().tolist() == [-1e-70, -0.1]
+
+
+@pytest.mark.parametrize("periodic", [False, True])
+def test_point_samples_get_no_value_inside_a_jump(periodic):
+    x, places = (np.arange(200) + 0.5) / 200, np.linspace(0, 1, 7)
+
+    def exact(m):
+        return np.where((x > 0.2 + 0.113 * m) & (x < 0.5 + 0.271 * m**2), 2 + m, 1.0)
+
+    grid = jaxrom.Grid.uniform(200, (0, 1), periodic=periodic)
+    rom = jaxrom.train(jaxrom.Snapshots([exact(m) for m in places], {"m": places}, grid=grid))
+    for m in np.linspace(0.03, 0.97, 9):
+        found = np.asarray(rom.solve(m).state[0])
+        assert np.minimum(np.abs(found - 1), np.abs(found - 2 - m)).max() < 0.01
+        assert np.sum(np.abs(found - exact(m)) > 0.01) <= 2
+    assert np.array_equal(rom.solve(m, probes=[3, 99]).state[0], found[[3, 99]])

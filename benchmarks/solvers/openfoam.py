@@ -116,7 +116,7 @@ relaxationFactors { equations { U 0.8; } }""",
     _field(case, "p", "0 2 -2 0", 0, "zeroGradient", "fixedValue", "zeroGradient", 1)
     _field(case, "U", "0 1 -1 0", "(2 0 0)", "fixedValue", "zeroGradient", "noSlip", 1)
     foam(case, "blockMesh")
-    foam(case, "simpleFoam")
+    (case / "log.simpleFoam").write_text(foam(case, "simpleFoam"))
     with (case / "system" / "controlDict").open("a") as file:
         file.write("""functions { shear { type wallShearStress; libs (fieldFunctionObjects); }
 loads { type forceCoeffs; libs (forces); patches (ramp); rho rhoInf; rhoInf 1.2; magUInf 2;

@@ -45,6 +45,8 @@ def of_openfoam(root):
         openfoam.viscous(root / "steady" / f"run{index}", viscosity)
     for folder in [p for p in root.rglob("*") if p.name in ("uniform", "sets")]:
         folder.unlink() if folder.is_symlink() else shutil.rmtree(folder)
+    for log in root.rglob("log.*"):  # They name the machine.
+        log.unlink()
 
 
 def of_anuga(root):

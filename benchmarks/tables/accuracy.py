@@ -127,6 +127,12 @@ def meshes():
         yield row["case"], l1, l2, percent(row["plain_l2"]), covers, memory
 
 
+def solver_runs():
+    yield "Campaign", "Method", "Pressure", "On the wall"
+    for row in rows("inlet", "swept_wing"):
+        yield row["case"], row["method"], errors(row), errors(row, "wall_")
+
+
 def exact():
     yield "Problem", "400 cells", "800 cells"
     for row in rows("schemes"):
@@ -159,4 +165,4 @@ def uncertainty():
 
 
 TABLES = (headline, textbook, wider, generated, parts, estimate, built_in, derivatives, fields)
-TABLES += (published, loads, meshes, exact, orders, uncertainty)
+TABLES += (published, loads, meshes, solver_runs, exact, orders, uncertainty)

@@ -27,6 +27,8 @@ from jaxrom.rom.rom import Rom
 
 _CALL = "surface(rom_or_model, rom_or_model.solve(mu))"
 _ESTIMATED = "lift", "drag", "moment", "pressure_coefficient"
+# A norm averages over many errors, and a load is one: 1.65 deviations cover nine in ten, not 1.2.
+_ONE_NUMBER = 1.4
 
 
 class _Unstated(float):
@@ -135,7 +137,7 @@ def surface(
     every = jax.lax.stop_gradient(
         jax.vmap(coefficients)(jnp.concatenate([likely.state[None], likely.others]))
     )
-    errors = (likely.factors[0] * likely.spread(x[0], x[1:]) for x in every)
+    errors = (_ONE_NUMBER * likely.factors[0] * likely.spread(x[0], x[1:]) for x in every)
     return replace(
         found, **{f"{name}_error": x for name, x in zip(_ESTIMATED, errors, strict=True)}
     )
