@@ -18,6 +18,7 @@ from jaxrom.models.equations import Equation
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.fluxes import AbstractFlux, Godunov, Hll, Hllc, Rusanov, Upwind
+from jaxrom.models.law import Law
 from jaxrom.models.limiters import (
     AbstractLimiter,
     Minmod,
@@ -81,6 +82,7 @@ __all__ = [
     "Hllc",
     "Huber",
     "L1LinearProgram",
+    "Law",
     "LeastSquares",
     "LocalDictionary",
     "Log",

@@ -188,11 +188,10 @@ def _contrasts(nodes: np.ndarray, metric: np.ndarray | None, settings: Registrat
     """Each run less its kriging, the penalty on the coefficients, and each less its neighbours."""
     contrast, near = leave_one_out(nodes, metric)
     rough = contrast * np.any(contrast != near, axis=1, keepdims=True)
-    return (
-        contrast,
-        settings.strain * np.eye(len(nodes)) + settings.roughness * rough.T @ rough,
-        near,
-    )
+    # Kriging cannot see a misalignment that is linear in the parameters, and with few runs most is.
+    unseen = min((nodes.shape[1] + 1) / len(nodes), 1) ** 2
+    penalty = settings.strain * np.eye(len(nodes)) + settings.roughness * rough.T @ rough
+    return contrast + unseen * (near - contrast), penalty, near
 
 
 def register(
@@ -216,7 +215,7 @@ def register(
     contrast, penalty, near = _contrasts(nodes, None, settings)
     widest = max(settings.widest_blur * mesh.count ** (1 / mesh.dimension), settings.least_blur)
     blurs = [*(widest / 2.0 ** np.arange(round(np.log2(widest)) + 1)), 0]
-    step = averaging_step(mesh)
+    step = averaging_step(mesh.links)
     swells = -mesh.gradient.T @ modes.reshape(-1, modes.shape[2])
     swells = blurred(step, swells[None], settings.least_blur)[0] / 2
     starts = [np.zeros((len(nodes), 0))] * 2

@@ -20,7 +20,7 @@ def _coarse(mesh: Triangulation, count: int) -> Sparse:
     nearest = dijkstra(mesh.links, indices=seeds, min_only=True, return_predecessors=True)[2]
     reached = np.flatnonzero(nearest >= 0)
     bumps = Sparse((np.ones(len(reached)), (reached, nearest[reached])), mesh.links.shape)[:, seeds]
-    step = averaging_step(mesh)
+    step = averaging_step(mesh.links)
     for _ in range(_SWEEPS):
         bumps = step @ bumps
     spread = scipy.sparse.kron(bumps, scipy.sparse.eye_array(mesh.vertices.shape[1]))

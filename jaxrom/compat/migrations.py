@@ -118,7 +118,7 @@ _KEYS_SINCE_2: dict[str, Tree] = {
     "tabulated": {"case": None, "shapes": None},
     "moving_frame": {"sampled": False},
     "conservation_defect": {"crowding": None},
-    "calibrated_estimate": {"kriging": None},
+    "calibrated_estimate": {"kriging": None, "by_indicator": False},
 }
 
 

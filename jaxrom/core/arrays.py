@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrom.core.hints import AnyArray, Numbers
 from jaxrom.core.loops import scan
@@ -46,6 +46,11 @@ def real(values: Numbers) -> Float[Array, "..."]:
     if isinstance(values, np.ndarray | float | int):  # JAX would compile a conversion.
         return jax.device_put(np.asarray(values, dtype))
     return jnp.asarray(values, dtype=dtype)
+
+
+def indices(values: AnyArray) -> Int[Array, "..."]:
+    """Whole numbers on the device, in 32 bits."""
+    return jax.device_put(np.asarray(values, np.int32))
 
 
 def safe_sqrt(square: Array) -> Array:

@@ -31,6 +31,7 @@ from jaxrom.rom.defect_table import DefectTable
 from jaxrom.rom.estimate import CalibratedEstimate, IndicatorMultiple, SlabLosses, Support
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import SampledResidual, WholeResidual
+from jaxrom.rom.kriged_fit import KrigedDefect, KrigedFit
 from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.rom.report import GreedyStep, Report, Score
 from jaxrom.rom.rom import Rom
@@ -90,8 +91,8 @@ SCHEMA = {
     "rastered": _record(Rastered, "dictionary inner places nearest details"),
     "flow_frame": _record(
         FlowFrame,
-        "dictionary tracker modes coefficients aligned mobility in_place held bounds walls frames "
-        "first",
+        "dictionary tracker modes coefficients aligned mobility in_place corrections held bounds "
+        "walls frames first",
     ),
     "tracker": _record(Tracker, "vertices corners neighbours slopes rank home links link_weights"),
     "slip_wall": _record(SlipWall, "fields nodes normals"),
@@ -102,6 +103,8 @@ SCHEMA = {
     "interpolation": _record(Interpolation, _FIT),
     "conservation_fit": _record(ConservationFit, f"{_FIT} volumes usable width pull steps"),
     "regressed_fit": _record(RegressedFit, f"{_FIT} box table resolution"),
+    "kriged_fit": _record(KrigedFit, f"{_FIT} table misses corrections"),
+    "kriged_defect": _record(KrigedDefect, "logarithm"),
     "control_volumes": _record(ControlVolumes, "slabs scales even most_cells", own_defects="own"),
     "residual_fit": _record(ResidualFit, f"{_FIT} method ridge linearise rows"),
     "rows": _record(Rows, "steps cells weights joint_cells joint_weights projector stored parity"),
@@ -117,7 +120,7 @@ SCHEMA = {
     "member_totals": _record(MemberTotals, "fine coarse"),
     "calibrated_estimate": _record(
         CalibratedEstimate,
-        "support instants factors floors losses slopes sizes slab_losses kriging",
+        "support instants factors floors losses slopes sizes slab_losses kriging by_indicator",
     ),
     "slab_losses": _record(SlabLosses, "stages errors"),
     "support": _record(Support, "weights gap axes reach unchecked"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxrom.core.checks import require_names
 from jaxrom.core.hints import FilePath, Numbers
-from jaxrom.files.sources.cases import case_of, with_own_beds
+from jaxrom.files.sources.cases import case_of, law_of, with_own_beds
 from jaxrom.files.sources.columns import runs_of_table
 from jaxrom.files.sources.containers import OPENERS, Contents, Entry, opened
 from jaxrom.files.sources.convergence import unconverged
@@ -206,6 +206,7 @@ def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
     more += unconverged(runs)
     said = dict.fromkeys([*found.notes, *(x for run in runs for x in run.notes), *notes, *more])
     snapshots.origin = Origin(tuple(run.name for run in runs), how, kind, tuple(said), case)
+    snapshots.law = law_of(runs) if isinstance(grid, Mesh | list) else None
     return snapshots
 
 

@@ -1,7 +1,7 @@
 """Faces, neighbours, volumes and centroids. Nodes have three coordinates here."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxrom.geometry.kinds import DIMENSION, FACES, LINEAR
 from jaxrom.geometry.tables import Rows, lengths, means, set_labels, shortened, stacked
 
 Nodes = Float[np.ndarray, "nodes 3"]
+Either = TypeVar("Either", np.ndarray, jax.Array)
 ROUND_OFF = 1e-6  # Of a coordinate's range, in a file in float32.
 _AT_ONCE = 2**16  # Faces whose coordinates are held together.
 _CLOSED = 1e-6  # Of its surface: the area vectors of a closed cell cancel better than this.
@@ -55,7 +56,7 @@ def area_vectors(nodes: Nodes, polygons: Rows) -> Float[np.ndarray, "polygons 3"
     return np.concatenate([facet_normals(nodes, part) for part in parts])
 
 
-def facet_normals(nodes: AnyArray, facets: AnyArray) -> AnyArray:
+def facet_normals(nodes: Either, facets: AnyArray) -> Either:
     """Normals times sizes, for edges in a plane or polygons in space; in NumPy or in JAX."""
     xp, corners = jnp if isinstance(nodes, jax.Array) else np, nodes[facets]
     spokes = corners - corners[:, :1]

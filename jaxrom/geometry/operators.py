@@ -5,7 +5,7 @@ import scipy.sparse
 from jaxtyping import Float
 from scipy.sparse.linalg import SuperLU, splu
 
-from jaxrom.geometry.triangulation import Sparse, Triangulation
+from jaxrom.geometry.triangulation import Sparse
 
 
 def stiffness(corners: np.ndarray, slopes: np.ndarray, weights: np.ndarray, count: int) -> Sparse:
@@ -21,12 +21,13 @@ def block_diagonal(blocks: Float[np.ndarray, "n rows columns"]) -> Sparse:
     return scipy.sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
 
 
-def factorised(matrix: Sparse) -> SuperLU:
-    """The factors of a symmetric positive matrix."""
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+def factorised(matrix: Sparse, ordered: bool = False) -> SuperLU:
+    """The factors of a matrix with a symmetric pattern and a strong diagonal."""
+    order = "NATURAL" if ordered else "MMD_AT_PLUS_A"
+    return splu(matrix.tocsc(), order, 0, options={"SymmetricMode": True})
 
 
-def averaging_step(mesh: Triangulation) -> Sparse:
+def averaging_step(links: Sparse) -> Sparse:
     """The mean over each vertex and its neighbours."""
-    around = mesh.links + scipy.sparse.eye_array(mesh.count)
+    around = links + scipy.sparse.eye_array(links.shape[0])
     return Sparse(scipy.sparse.diags_array(1 / around.sum(axis=1)) @ around)

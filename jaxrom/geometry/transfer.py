@@ -36,7 +36,7 @@ class Transfer(eqx.Module):
         vertices = source.vertices if layered else source.physical
         points = source.lifted(target.physical, target.distance) if layered else target.physical
         on_boundary = target.rank[:, None] > 0
-        points = points + _NUDGE * on_boundary * (averaging_step(target) @ points - points)
+        points = points + _NUDGE * on_boundary * (averaging_step(target.links) @ points - points)
         simplex, shares = located_in(vertices, source.corners, points[target.points])
         shares = shares.clip(0)
         kept = shares * (~on_boundary[target.points] | (source.rank[source.corners[simplex]] > 0))

@@ -2,10 +2,12 @@
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.arrays import dot
+from jaxrom.models.equations import AbstractEquation
 
 
 class FreeStream(eqx.Module):
@@ -24,6 +26,15 @@ class FreeStream(eqx.Module):
     origin: Float[Array, "*runs 3"]
     area: Float[Array, "*runs"]
     length: Float[Array, "*runs"]
+
+
+def stream_of(gas: AbstractEquation, state: Float[Array, " fields"]) -> FreeStream:
+    """That of a uniform gas, with unit sizes. Lift is towards y in 2D and z in 3D, as in SU2."""
+    density, *velocity, pressure = gas.to_primitive(state)
+    drag = jnp.pad(jnp.stack(velocity), (0, 3 - len(velocity)))
+    span = jnp.asarray([0, 0, -1] if len(velocity) == 2 else [0, 1, 0], drag.dtype)
+    root, one = jnp.sqrt(jnp.sum(drag**2) * density / 2), jnp.ones_like(density)
+    return FreeStream(pressure, root, drag, jnp.cross(drag, span), 0 * drag, one, one)
 
 
 class Template(eqx.Module):

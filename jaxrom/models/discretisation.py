@@ -1,7 +1,7 @@
 """The finite-volume rate of change in any dimension, on the whole grid or on stencils."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -11,13 +11,13 @@ from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import Prescribed, Sides
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.fluxes import AbstractFlux
-from jaxrom.models.pointwise import as_fields, as_point, over_points
+from jaxrom.models.pointwise import as_fields, over_points
 from jaxrom.models.reconstructions import AbstractReconstruction, PiecewiseConstant, windows
 from jaxrom.models.stencils import Index, Stencils
 
 
 class Discretisation(Stencils):
-    """Everything about a finite-volume model but its time stepping."""
+    """The scheme on a Cartesian grid."""
 
     equation: AbstractEquation
     grid: Grid
@@ -29,19 +29,12 @@ class Discretisation(Stencils):
     flux: AbstractFlux
     reconstruction: AbstractReconstruction
 
-    @property
-    def reach(self) -> int:
-        return self.reconstruction.reach
-
-    def initial_state(self, initial: Callable, mu: Array, cells: Array | None = None) -> Array:
-        """`initial(x, mu)` at every cell's centre, or at those of some flat `cells`."""
-
-        def at_point(_: None, *x: Array) -> Array:
-            value = initial(as_point(x), mu)
-            return as_fields(value, len(self.equation.fields), mu.dtype, "initial")
-
+    def _centres_of(self, mu: Array, cells: Array | None) -> list[Array]:
         index = None if cells is None else jnp.unravel_index(cells, self.grid.shape)
-        return over_points(at_point, None, self.centres(mu, index))
+        return self.centres(mu, index)
+
+    def widths(self, mu: Array) -> Array:
+        return self.grid.volumes ** (1 / len(self.sides))
 
     def law_at_faces(self, t: Array, mu: Array, axis: int, index: Index) -> AbstractEquation:
         """Both sides of a face see one flux, which converges where it jumps too (Towers, 2000)."""
@@ -110,16 +103,6 @@ class Discretisation(Stencils):
             total += self.source_term(middle(w, total), self.centres(mu, index), t, mu)
         return total
 
-    def source_term(self, w: Array, x: Sequence[Array], t: Array, mu: Array) -> Array:
-        """The source at each point."""
-
-        def at_point(w: Array, *x: Array) -> Array:
-            assert self.source is not None
-            value = self.source(w, as_point(x), t, mu)
-            return as_fields(value, len(w), w.dtype, "source")
-
-        return over_points(at_point, w, x)
-
     def _beside_faces(self, w: Array, t: Array, mu: Array, axis: int) -> Array:
         return trim(self.pad(w, t, mu, axis), 1 + axis, self.reach - 1, self.reach - 1)
 
@@ -142,7 +125,3 @@ class Discretisation(Stencils):
             conductance = self._conductance(self._beside_faces(w, t, mu, axis), mu, axis, None)
             total += jnp.add(*windows(jnp.max(conductance, axis=0), axis, 2)) / (high - low)
         return total
-
-    def crossing_rate(self, w: Array, t: Array, mu: Array) -> Array:
-        """The CFL number over dt, at each cell."""
-        return self.wave_rate(w, t, mu) + self.diffusion_rate(w, t, mu)

@@ -1,6 +1,8 @@
 """Slope limiters. All keep a scheme's total variation from growing (Sweby, 1984)."""
 
 import abc
+import functools
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -72,3 +74,23 @@ def smooth_half_slope(before: Jumps, after: Jumps, small: Jumps) -> Jumps:
     floor = small**2 + jnp.finfo(before.dtype).tiny ** 0.25
     agreement = (2 * before * after + floor) / (before**2 + after**2 + floor)
     return agreement / 4 * (before + after + agreement / 3 * (after - before))
+
+
+def share_within(rises: Sequence[Jumps], jumps: Sequence[Jumps]) -> Jumps:
+    """The share of a cell's slope that keeps its `rises` to the faces within the `jumps` to its
+    neighbours (Barth and Jespersen, 1989)."""
+    share, floor = jnp.ones_like(rises[0]), jnp.finfo(rises[0].dtype).tiny ** 0.25
+    for extreme in (jnp.maximum, jnp.minimum):
+        rise, room = (jnp.abs(functools.reduce(extreme, x, 0 * share)) for x in (rises, jumps))
+        share = jnp.minimum(share, (room + floor) / (rise + floor))
+    return share
+
+
+def smooth_share(planes: Sequence[Jumps], jumps: Sequence[Jumps], small: Jumps) -> Jumps:
+    """One that suits Newton's method: a half where the plane misses a third of the jumps' squares.
+
+    A step makes it miss half or more. Jumps below `small` pass.
+    """
+    floor = len(jumps) * small**2 + jnp.finfo(small.dtype).tiny ** 0.25
+    missed = sum((jump - plane) ** 2 for jump, plane in zip(jumps, planes, strict=True))
+    return 1 / (1 + (3 * missed / (sum(jump**2 for jump in jumps) + floor)) ** 2)

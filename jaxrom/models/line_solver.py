@@ -7,6 +7,7 @@ so that its two ends lie in one block.
 import functools
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -155,3 +156,12 @@ def line_solver(
         return rows.reshape(-1, fields)[back].T.reshape(rhs.shape).astype(rhs.dtype)
 
     return solve
+
+
+class LineSolver(eqx.Module):
+    """`line_solver` for one grid."""
+
+    periodic: tuple[bool, ...] = eqx.field(static=True)
+
+    def __call__(self, operator: Operator, like: Array) -> Operator:
+        return line_solver(operator, like, self.periodic)

@@ -3,12 +3,13 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrom.core.arrays import added
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
 from jaxrom.models.fluxes import AbstractFlux
 from jaxrom.models.reconstructions import Faces
 
-Normal = Float[Array, "2 *faces"]
+Normal = Float[Array, "d *faces"]
 
 
 class Oriented(AbstractEquation):
@@ -18,8 +19,7 @@ class Oriented(AbstractEquation):
     normal: Normal
 
     def flux(self, w: Array, mu: Array, axis: int) -> Array:
-        x, y = (n * self.equation.flux(w, mu, a) for a, n in enumerate(self.normal))
-        return x + y
+        return added(n[None] * self.equation.flux(w, mu, a) for a, n in enumerate(self.normal))
 
     def speed(self, w: Array, mu: Array, axis: int) -> Array:
         return self.equation.speed_along(w, mu, self.normal)
@@ -28,10 +28,17 @@ class Oriented(AbstractEquation):
         return self.equation.states_between(left, right)
 
 
-def _turned(state: Array, cosine: Array, sine: Array) -> Array:
-    """A gas's state or flux, in axes that are turned by an angle."""
-    first, x, y, last = state
-    return jnp.stack([first, cosine * x + sine * y, cosine * y - sine * x, last])
+def _turned(state: Array, normal: Normal) -> Array:
+    """A gas's state or flux, mirrored so that the normal is the first axis. Twice undoes it."""
+    first, *vector, last = state
+    if len(vector) == 2:
+        (x, y), (cosine, sine) = vector, normal
+        return jnp.stack([first, cosine * x + sine * y, sine * x - cosine * y, last])
+    sign = jnp.where(normal[0] < 0, -1, 1).astype(normal.dtype)
+    mirror = [normal[0] + sign, *normal[1:]]
+    along = added(m * v for m, v in zip(mirror, vector, strict=True)) / (1 + sign * normal[0])
+    turned = (sign * (m * along - v) for m, v in zip(mirror, vector, strict=True))
+    return jnp.stack([first, *turned, last])
 
 
 def normal_flux(
@@ -42,13 +49,13 @@ def normal_flux(
     normal: Normal,
     mu: Array,
 ) -> Array:
-    """The numerical flux per unit length, between states in primitive variables."""
+    """The numerical flux per unit of a face, between states in primitive variables."""
     if not isinstance(equation, Euler):
         faces = Faces(equation.to_conserved(left), equation.to_conserved(right), -1, None)
         return flux(Oriented(equation, normal), faces, mu, 0)
     # A gas obeys the same law in the face's own axes.
-    left, right = _turned(left, *normal), _turned(right, *normal)
+    left, right = _turned(left, normal), _turned(right, normal)
     faces = Faces(
         equation.to_conserved(left), equation.to_conserved(right), -1, None, (left, right)
     )
-    return _turned(flux(equation, faces, mu, 0), normal[0], -normal[1])
+    return _turned(flux(equation, faces, mu, 0), normal)

@@ -4,7 +4,6 @@ A batch of stencils is an array (fields, *box, n): n small grids, each centred o
 two cases differ only in how ghost cells are filled.
 """
 
-import abc
 import itertools
 from collections.abc import Callable, Sequence
 
@@ -18,26 +17,18 @@ from jaxrom.core.arrays import take, trim
 from jaxrom.core.modules import replace
 from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import Sides, along_axis
-from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.model import Reader
 from jaxrom.models.pointwise import over_points
+from jaxrom.models.scheme import AbstractScheme
 
 Index = Sequence[Array] | None  # Of cells along each axis; None stands for the whole grid.
 
 
-class Stencils(eqx.Module):
+class Stencils(AbstractScheme):
     """Where a scheme reads its states, up to `reach` cells away and beyond the boundaries."""
 
-    equation: eqx.AbstractVar[AbstractEquation]
-    grid: eqx.AbstractVar[Grid]
     sides: eqx.AbstractVar[tuple[Sides | None, ...]]
     area: eqx.AbstractVar[Callable | None]
-    mapping: eqx.AbstractVar[Callable | None]
-
-    @property
-    @abc.abstractmethod
-    def reach(self) -> int:
-        """How many cells away a cell's rate looks."""
 
     def _along(self, values: Array, axis: int) -> Array:
         return values.reshape(-1, *[1] * (len(self.sides) - 1 - axis))

@@ -1,6 +1,5 @@
 """Choose a stable number of steps from coarse trial runs over the parameter box."""
 
-import dataclasses
 import math
 import warnings
 from collections.abc import Callable
@@ -11,24 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxrom.core.modules import replace
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
-from jaxrom.models.discretisation import Discretisation
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.reconstructions import PiecewiseConstant
+from jaxrom.models.scheme import AbstractScheme
 
 _MANY_STEPS = 1e6  # Seconds a solve even on a small grid, and minutes for a training.
 
 
 @eqx.filter_jit
-def _fastest_crossing(scheme: Discretisation, initial: Callable, end: float, mus: Array) -> Array:
+def _fastest_crossing(scheme: AbstractScheme, initial: Callable, end: float, mus: Array) -> Array:
     """The largest rates of waves and of diffusion, in runs with adaptive steps and no diffusion."""
-    inviscid = dataclasses.replace(scheme, diffusion=None)
 
     def run(mu: Array) -> Array:
+        placed = scheme.placed(mu)
+        inviscid = replace(placed, diffusion=None) if getattr(scheme, "diffusion", None) else placed
+
         def step(carry: tuple) -> tuple:
             w, t, fastest = carry
             rates = jnp.stack(
-                [f(w, t, mu).max() for f in (scheme.wave_rate, scheme.diffusion_rate)]
+                [f(w, t, mu).max() for f in (placed.wave_rate, placed.diffusion_rate)]
             )
             dt = jnp.clip(0.5 / rates[0], end / 1e6, end / 200)
             return w + dt * inviscid.rate(w, t, mu), t + dt, jnp.maximum(fastest, rates)
@@ -58,17 +61,18 @@ def _refinement(fine: Grid, coarse: Grid) -> float:
 
 
 def stable_steps(
-    scheme: Discretisation, initial: Callable, parameters: Parameters, end: float, explicit: bool
+    scheme: AbstractScheme, initial: Callable, parameters: Parameters, end: float, explicit: bool
 ) -> int:
     """Steps to the time `end` that keep the CFL number at 0.7, or 0.45 above first order.
 
     Diffusion counts for an explicit method only.
     """
-    most = {1: 512, 2: 48}.get(len(scheme.sides), 16)
-    coarse = scheme.grid.coarsened(most)
-    finer = _refinement(scheme.grid, coarse)
+    coarse, finer = scheme.grid, 1.0
+    if not isinstance(coarse, Mesh):
+        coarse = coarse.coarsened({1: 512, 2: 48}.get(len(coarse.shape), 16))
+        finer = _refinement(scheme.grid, coarse)
     mus = parameters.lattice(3) if parameters.size < 4 else parameters.sample(32)
-    pilot = dataclasses.replace(scheme, grid=coarse, reconstruction=PiecewiseConstant())
+    pilot = replace(scheme, grid=coarse, reconstruction=PiecewiseConstant())
     waves, diffusion = np.asarray(_fastest_crossing(pilot, initial, end, mus)).tolist()
     rate = waves * finer + explicit * diffusion * finer**2
     if not math.isfinite(rate):

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxrom.core.arrays import safe_sqrt
+from jaxrom.core.arrays import namespace, safe_sqrt
+from jaxrom.core.modules import replace
 from jaxrom.geometry.faces import facet_normals
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case, FreeStream
 from jaxrom.models.loads import Wetted
 from jaxrom.models.solver import AbstractSolver, Solution
-from jaxrom.models.tabulated import case_behind
+from jaxrom.models.tabulated import Tabulated, case_behind
 
 Fields = dict[str, Array]
 
@@ -64,13 +65,26 @@ def reported_walls(solver: AbstractSolver) -> tuple[str, ...]:
     return case.walls if known and set(case.walls) <= set(solver.grid.boundaries) else ()
 
 
+def _places(solver: AbstractSolver, mu: Array, nodes: Array) -> Array:
+    """Where some nodes lie at a parameter point, in three coordinates."""
+    model = getattr(solver, "model", solver)
+    if not isinstance(model, Tabulated) or (shapes := model.shapes) is None:
+        return model.grid_at(mu).xyz[nodes]  # type: ignore[union-attr]
+    mesh = model.grid
+    assert isinstance(mesh, Mesh) and mesh.xyz is not None
+    xp = namespace((shapes, nodes))
+    moved = replace(shapes, nodes=xp.asarray(shapes.nodes)[:, nodes.ravel()]).at(mu)
+    found = jnp.asarray(xp.asarray(mesh.xyz)[nodes])
+    return found.at[..., mesh.axes].set(moved.reshape(*nodes.shape, -1))
+
+
 def on_a_mesh(
     solver: AbstractSolver, solution: Solution, names: Sequence[str] | None
 ) -> tuple[Wetted, FreeStream | None]:
     """Nodal values count at each facet's corners; a cell's value holds over its facet."""
     mu = solution.mu
     assert mu is not None
-    mesh, case = solution.grid or solver.grid_at(mu), case_behind(solver)
+    mesh, case = solution.grid or solver.grid, case_behind(solver)
     assert isinstance(mesh, Mesh) and mesh.xyz is not None
     if not (names := names or (case.walls if case else ())):
         raise ValueError(f"Say which wall, as boundary=: one of {', '.join(mesh.boundaries)}.")
@@ -78,21 +92,24 @@ def on_a_mesh(
         raise ValueError("Loads need a mesh that fills a plane or a volume.")
     patches = list({patch.name: patch for patch in map(mesh.boundary, names)}.values())
     width = max(patch.facets.shape[1] for patch in patches)
-    facets = jnp.concatenate(
-        [jnp.pad(x.facets, [(0, 0), (0, width - x.facets.shape[1])], "edge") for x in patches]
+    xp = namespace(patches)  # Known indices let a sweep ask for the wall alone.
+    facets = xp.concatenate(
+        [xp.pad(x.facets, [(0, 0), (0, width - x.facets.shape[1])], "edge") for x in patches]
     )
     index = facets
     if not mesh.at_nodes:
-        index = jnp.broadcast_to(jnp.concatenate([x.cells for x in patches])[:, None], facets.shape)
+        index = xp.broadcast_to(xp.concatenate([x.cells for x in patches])[:, None], facets.shape)
     fields = {
         name.casefold(): x for name, x in zip(solver.fields, solution.state[:, index], strict=True)
     }
     stream = None if case is None or case.stream is None else case.at(case.stream, mu)
-    normals = facet_normals(mesh.xyz[:, mesh.axes], facets)
+    places = mesh.xyz[facets] if solution.grid else _places(solver, mu, facets)
+    listed = places[..., mesh.axes].reshape(facets.size, -1)
+    normals = facet_normals(listed, np.arange(facets.size).reshape(facets.shape))
     areas = jnp.zeros((len(facets), 3), normals.dtype).at[:, np.array(mesh.axes)].set(normals)
     corners = (jnp.diff(facets, axis=1, prepend=-1) != 0).astype(normals.dtype)
     shares = corners / corners.sum(axis=1, keepdims=True)
     if (shear := _shear(fields, stream)) is not None and mesh.at_nodes:
         shear *= _straightness(facets, shares[..., None] * areas[:, None], len(mesh.xyz))
     pressure = _pressure(fields, case, mu)
-    return Wetted(mesh.xyz[facets], shares, areas, pressure, shear, mesh.axes), stream
+    return Wetted(places, shares, areas, pressure, shear, mesh.axes), stream

@@ -45,7 +45,7 @@ class ControlVolumes(eqx.Module):
     def raw_defect(self, model: AbstractModel, mu: Array) -> Defect:
         """A blend's initial mismatch and its defect in each slab; or its steady defect."""
         assert isinstance(model, FiniteVolume)
-        balance, slabs = Balance(model.scheme, mu, self.even), self.slabs
+        balance, slabs = Balance(model.stencils, mu, self.even), self.slabs
         initial = None
         if not model.steady:
             initial = balance.totals(functools.partial(model.initial_state, mu), self.most_cells)

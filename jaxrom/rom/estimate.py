@@ -125,6 +125,7 @@ class CalibratedEstimate(AbstractEstimator):
         slopes: how much the members differ per unit of distance.
         sizes: the members' L1 norms, which make a defect relative. None if there is no defect.
         slab_losses: the same losses by stage, for an unsteady moving frame.
+        by_indicator: whether the signal is the indicator, as a mesh's relative defect is.
     """
 
     support: Support
@@ -136,6 +137,7 @@ class CalibratedEstimate(AbstractEstimator):
     sizes: Float[Array, "members instants fields"] | None
     slab_losses: SlabLosses | None
     kriging: KrigingWeights | None
+    by_indicator: bool = eqx.field(static=True)
 
     def __call__(
         self, reading: Reading | None, mu: Array, times: Array, q: Array, rate: Array
@@ -157,8 +159,11 @@ class CalibratedEstimate(AbstractEstimator):
         floors *= jnp.minimum(nearest / (NEAR * self.support.gap), 1)
         factors, off_member = dot(hats, self.factors), nearest > 4 * epsilon(mu)
         if self.sizes is None:
-            kriging = self.kriging
-            signal = _remoteness(distances) if kriging is None else kriging.deviation(mu, q)
+            if reading is not None and self.by_indicator:
+                signal = reading.value[:, None]
+            else:
+                kriging = self.kriging
+                signal = _remoteness(distances) if kriging is None else kriging.deviation(mu, q)
             found = floors + jnp.where(off_member, factors * signal + losses, 0)
         else:
             assert reading and reading.suspected is not None and reading.evident is not None

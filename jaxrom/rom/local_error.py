@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, real, safe_sqrt
+from jaxrom.rom.kriged_fit import KrigedFit
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.kriging import leave_one_out
 from jaxrom.spaces.weights import apart
@@ -40,6 +41,8 @@ def _cell_means(values: Array) -> Array:
 
 def contrasts(rom: "Rom") -> Float[Array, "runs runs"]:
     """Each row weighs a run against its prediction by the others."""
+    if isinstance(rom.fit, KrigedFit):
+        return rom.fit.misses
     nodes = np.asarray(rom.weights.nodes, float)
     found, kept = np.zeros((len(nodes),) * 2), apart(nodes)
     found[np.ix_(kept, kept)] = leave_one_out(nodes[kept])[0]
@@ -54,7 +57,9 @@ def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> S
     closeness = jnp.any(rows != 0, axis=1).astype(gaps.dtype) / (gaps + jnp.mean(gaps) / len(gaps))
     closeness, nearest = jax.lax.top_k(closeness, min(_NEAREST, len(rows)))
     # A run at the edge is predicted from afar. Like weights give its miss the size of the others.
-    moves = rows[nearest] / jnp.maximum(jnp.linalg.norm(rows[nearest], axis=1, keepdims=True), 1)
+    moves = rows[nearest] / jnp.maximum(
+        jnp.linalg.norm(rows[nearest, : len(rows)], axis=1, keepdims=True), 1
+    )
     states = jax.lax.map(
         lambda own: rom.limited(shown(own, rom.steps, None, True, mu), mu),
         jnp.concatenate([q[None], q[None] + _STEP * moves]),

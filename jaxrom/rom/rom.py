@@ -35,12 +35,14 @@ from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
 from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
+from jaxrom.rom.kriged_fit import KrigedDefect
 from jaxrom.rom.other_meshes import moved_to, warn_of_another_shape
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.space import AbstractSpace
+from jaxrom.spaces.wall_frame import WallFrame
 from jaxrom.spaces.weights import Interpolant, Scheme, Weights
 
 _HUBER = Huber()
@@ -210,6 +212,13 @@ class Rom(AbstractSolver):
 
     def _covers(self, times: AnyArray) -> AnyArray:
         return self.model._covers(times)
+
+    def _narrowed(self, cells: np.ndarray) -> Self:
+        # A residual reads other cells than the probes.
+        if isinstance(self.fit, ResidualFit) or not isinstance(self.indicator, KrigedDefect | None):
+            return self
+        space = WallFrame.of(self.space, cells) if is_concrete(self.space) else None
+        return self if space is None else replace(self, space=space)
 
     def _bare(self) -> Self:
         return replace(self, report=None)

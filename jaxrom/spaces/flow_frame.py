@@ -45,6 +45,7 @@ class FlowFrame(AlignedDictionary):
         aligned: the runs in reference coordinates.
         mobility: 1 where waves pass, and 0 where the runs are better blended as they lie.
         in_place: the rest of each run, with what it loses on its way there and back.
+        corrections: further values in reference coordinates. Their amounts follow the weights.
         first: the vertex of the mesh's first point.
         held: the values that stay as they are: all runs have the same on that whole boundary.
         bounds: the least and the greatest value of each field, where all runs reach the same.
@@ -57,6 +58,7 @@ class FlowFrame(AlignedDictionary):
     aligned: Float[Array, "instants runs vertices fields"]
     mobility: Float[Array, "instants n"]
     in_place: Float[Array, "instants runs fields n"]
+    corrections: Float[Array, "corrections vertices fields"]
     held: Bool[Array, "fields n"]
     bounds: Float[Array, "2 fields"]
     walls: tuple[SlipWall, ...]
@@ -81,6 +83,9 @@ class FlowFrame(AlignedDictionary):
             walls=tuple(replace(wall, normals=wall.normals[index]) for wall in self.walls),
         )
 
+    def start(self, weights: Array) -> Array:
+        return jnp.pad(weights, (0, len(self.corrections)))
+
     def velocity(self, q: Array, step: Step) -> Float[Array, "vertices d"]:
         """The field whose flow takes reference coordinates to a blend's own."""
         shares = hats_at(jnp.asarray(self.frames, q.dtype), jnp.asarray(step, q.dtype))
@@ -89,9 +94,12 @@ class FlowFrame(AlignedDictionary):
 
     def _instant(self, q: Array, slot: Array, step: Step) -> Array:
         own, runs = slice(self.first, self.first + self.shape[1]), self.dictionary.snapshots[slot]
+        q, amounts = q[: len(runs)], q[len(runs) :]
         places = Places(*(x[own] for x in self.tracker.flow(-self.velocity(q, step))))
         state = self.tracker.read(combine(q, self.aligned[slot]), places).T
         state = self.mobility[slot][None] * state + combine(q, self.in_place[slot])
+        if len(amounts):
+            state += self.tracker.linear(combine(amounts, self.corrections), places).T
         for wall in self.walls:
             state = wall(state, q, runs)
         low, high = self.bounds[..., None]

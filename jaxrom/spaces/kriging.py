@@ -130,10 +130,28 @@ class Kriging(NamedTuple):
         logarithms = _likeliest(nodes, directions, products)
         return cls(directions / np.exp(logarithms[:-1]), np.exp(logarithms[-1]), logarithmic)
 
-    def weights(self, points: Numbers, usable: np.ndarray | None = None) -> KrigingWeights:
-        """Interpolate between the points, one row each, or between the `usable` ones."""
+    def weights(
+        self, points: Numbers, usable: np.ndarray | None = None, table: np.ndarray | None = None
+    ) -> KrigingWeights:
+        """Interpolate between the points, one row each, or between the `usable` ones.
+
+        With a `table` that has a row for each point, `combined` interpolates its rows.
+        """
         nodes, lower, size = unit_points(points, 0.0, self.logarithmic)
-        usable = np.ones(len(nodes), bool) if usable is None else usable
+        matrix, noise = self._solved(nodes, np.ones(len(nodes), bool) if usable is None else usable)
+        matrix = matrix if table is None else table.T @ matrix
+        parts = lower, size, 0 * size, nodes, *factors(matrix), self.metric, noise
+        logarithmic = jnp.asarray(np.broadcast_to(self.logarithmic, size.shape))
+        return KrigingWeights(logarithmic, *map(real, parts))
+
+    def misses(self, points: np.ndarray) -> Float[np.ndarray, "k k"]:
+        """Rows that give each point's value less its prediction by the others; zero for a twin."""
+        nodes = unit_points(points, 0.0, self.logarithmic)[0]
+        inverse = self._solved(nodes, np.ones(len(nodes), bool))[0][:, : len(nodes)]
+        return inverse / np.where(np.diag(inverse) > 0, np.diag(inverse), np.inf)[:, None]
+
+    def _solved(self, nodes: Nodes, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix from the `features` to the weights, and the noise's variance and length."""
         kept = np.flatnonzero(usable)[apart(nodes[usable])]
         gaps, trend = nodes[kept, None] - nodes[kept], _trend(nodes[kept])
         nearest = np.min(np.linalg.norm(gaps, axis=-1) + np.eye(len(kept)), axis=1)
@@ -145,9 +163,7 @@ class Kriging(NamedTuple):
         matrix = np.zeros((len(nodes), len(nodes) + len(trend)))
         matrix[np.ix_(kept, kept)] = inverse[:, : len(kept)]
         matrix[kept, len(nodes) :] = inverse[:, len(kept) :] @ trend.T
-        parts = lower, size, 0 * size, nodes, *factors(matrix), self.metric, noise
-        logarithmic = jnp.asarray(np.broadcast_to(self.logarithmic, size.shape))
-        return KrigingWeights(logarithmic, *map(real, parts))
+        return matrix, noise
 
 
 def _likeliest(nodes: np.ndarray, directions: np.ndarray, products: np.ndarray) -> np.ndarray:

@@ -204,8 +204,12 @@ class Weights(eqx.Module):
         table = chebyshev(jnp, unit, _exponents(*self.nodes.shape))
         return jnp.concatenate([hats, cubes, table])
 
+    def combined(self, mu: Float[Array, " d"]) -> Float[Array, " k"]:
+        """The weights, with round-off in their sum; or a table that they were put on."""
+        return dot(self.directions, dot(self.components, self.features(self.unit(mu))))
+
     def __call__(self, mu: Float[Array, " d"]) -> Float[Array, " k"]:
-        weights = dot(self.directions, dot(self.components, self.features(self.unit(mu))))
+        weights = self.combined(mu)
         return weights / jnp.sum(weights)
 
 

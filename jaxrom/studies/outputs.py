@@ -46,11 +46,14 @@ class _Picker:
                 f"output reads beyond the state: {error}. A state is (fields, *cells), counted "
                 "from 0, and states is (times, fields, *cells)."
             ) from None
-        return (
-            self._fetch(entries)
-            if entries.size <= 4 * _MOST_PROBES
-            else _Picker(entries, self._fetch)
-        )
+        listed = isinstance(index, tuple) and isinstance(index[-1], np.ndarray)
+        if listed or entries.size <= 4 * _MOST_PROBES:
+            return self._fetch(entries)
+        return _Picker(entries, self._fetch)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._entries.shape
 
     def __getattr__(self, name: str) -> NoReturn:
         raise _NeedsWholeState
@@ -82,7 +85,7 @@ class Output:
         self._function = function or (lambda sol: sol.state if times is None else sol.states)
         self._size, self._shape = math.prod(solver.shape), solver.shape
         self._blank = blank_solution(solver, self.times)
-        self.cells = None if function is None else self._cells_read()
+        self.cells = None if function is None else self._cells_read(solver)
         blank = self._blank
         if (cells := self.cells) is not None:
 
@@ -133,7 +136,7 @@ class Output:
         changed = dataclasses.replace(solution, state=picker("state"), states=picker("states"))
         return jax.tree.map(jnp.asarray, self._function(changed))
 
-    def _cells_read(self) -> np.ndarray | None:
+    def _cells_read(self, solver: AbstractSolver) -> np.ndarray | None:
         read: list[np.ndarray] = []
 
         def record(state: Array, entries: np.ndarray) -> Array:
@@ -147,7 +150,8 @@ class Output:
         except Exception:  # A real mistake fails again, with its own message, on the whole state.
             return None
         cells = np.unique(np.concatenate(read)) if read else np.zeros(0, int)
-        return cells if 0 < len(cells) <= min(_MOST_PROBES, self._size // 16) else None
+        few = len(cells) <= min(_MOST_PROBES, self._size // 16)
+        return cells if len(cells) and (few or solver._narrowed(cells) is not solver) else None
 
     def _apply(self, solution: Solution) -> PyTree:
         if (cells := self.cells) is None:

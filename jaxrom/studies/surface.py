@@ -17,15 +17,17 @@ from jaxrom.core.modules import replace
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.body_fitted import BodyFitted
 from jaxrom.models.boundaries import FarField, Wall
-from jaxrom.models.case import FreeStream
+from jaxrom.models.case import FreeStream, stream_of
 from jaxrom.models.euler import Euler
 from jaxrom.models.loads import Surface, Wetted, loads
+from jaxrom.models.mesh_scheme import MeshScheme
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.walls import on_a_mesh
 from jaxrom.rom.other_meshes import moved_to
 from jaxrom.rom.rom import Rom
 
 _CALL = "surface(rom_or_model, rom_or_model.solve(mu))"
+_NO_WALL = "This model has no Wall among its boundaries, so it has no surface."
 _ESTIMATED = "lift", "drag", "moment", "pressure_coefficient"
 # A norm averages over many errors, and a load is one: 1.65 deviations cover nine in ten, not 1.2.
 _ONE_NUMBER = 1.4
@@ -59,28 +61,62 @@ def _on_a_grid(
             (2 * side - 1) * jnp.sum(flux * normal, axis=0) / jnp.where(length > 0, length, 1)
         )
         walls.append(jnp.concatenate([centre, pressure[None], normal * length]))
-    rows = jnp.concatenate(walls, axis=1).T
-    places, areas = (jnp.pad(x, [(0, 0), (0, 1)]) for x in (rows[:, :2], rows[:, 3:]))
-    wetted = Wetted(places[:, None], jnp.ones_like(rows[:, :1]), areas, rows[:, 2:3], None, (0, 1))
     if not (far := _sides(scheme, FarField)):
-        return wetted, None
+        return _wetted(jnp.concatenate(walls, axis=1)), None
     axis, side, rule = far[0]
-    stream = rule.stream(len(state), list(scheme.boundary(mu, None, axis, side).centre), t, mu)
-    density, u, v, ambient = scheme.equation.at(mu).to_primitive(stream.mean(axis=(1, 2)))
-    drag, lift, one = jnp.stack([u, v, 0 * u]), jnp.stack([-v, u, 0 * u]), jnp.ones_like(u)
-    root = jnp.hypot(u, v) * jnp.sqrt(density / 2)
-    return wetted, FreeStream(ambient, root, drag, lift, jnp.zeros_like(drag), one, one)
+    x = list(scheme.boundary(mu, None, axis, side).centre)
+    stream = rule.stream(len(state), x, t, mu).mean(axis=(1, 2))
+    return _wetted(jnp.concatenate(walls, axis=1)), stream_of(scheme.equation.at(mu), stream)
 
 
-def _scheme(solver: AbstractSolver, boundary: object) -> BodyFitted:
+def _wetted(columns: Array) -> Wetted:
+    """From each face's centre, pressure and area vector."""
+    rows, axes = columns.T, len(columns) // 2
+    places, areas = (jnp.pad(x, [(0, 0), (0, 3 - axes)]) for x in (rows[:, :axes], rows[:, -axes:]))
+    pressure = rows[:, axes, None]
+    return Wetted(places[:, None], jnp.ones_like(pressure), areas, pressure, None, (0, 1, 2)[:axes])
+
+
+@eqx.filter_jit
+def _in_cells(
+    scheme: MeshScheme, names: tuple[str, ...] | None, state: Array, t: Array, mu: Array
+) -> tuple[Wetted, FreeStream | None]:
+    """As `_on_a_grid`."""
+    geometry, patches = scheme.geometry_at(mu), scheme.table.patches
+    every = [(r, at) for r, at in zip(scheme.rules, patches, strict=True) if at.stop > at.start]
+    walls = [faces for rule, faces in every if isinstance(rule, Wall)]
+    if names is not None:
+        order = list(scheme.grid.boundaries)
+        walls = [patches[n] for n in {order.index(scheme.grid.boundary(x).name) for x in names}]
+        if any(faces == at and not isinstance(r, Wall) for faces in walls for r, at in every):
+            raise ValueError(f"Loads are those on walls, and {names} has a boundary that is none.")
+    if not walls:
+        raise ValueError(_NO_WALL)
+    faces = np.concatenate([np.arange(at.start, at.stop) for at in walls])
+    force = jnp.sum(scheme.face_fluxes(state, t, mu)[1:-1] * geometry.normals, axis=0)
+    middles, pressure = geometry.metrics.middles, force / geometry.sizes
+    wetted = _wetted(jnp.concatenate([middles, pressure[None], geometry.metrics.areas])[:, faces])
+    for rule, at in every:
+        if isinstance(rule, FarField):
+            stream = rule.stream(len(state), list(middles[:, at]), t, mu).mean(axis=1)
+            return wetted, stream_of(scheme.equation.at(mu), stream)
+    return wetted, None
+
+
+def _scheme(solver: AbstractSolver, boundary: object) -> BodyFitted | MeshScheme | None:
+    """That whose fluxes give the loads; None if the fields on a mesh's boundaries do."""
     scheme = getattr(getattr(solver, "model", solver), "scheme", None)
-    if not (isinstance(scheme, BodyFitted) and isinstance(scheme.equation, Euler)):
+    if not (isinstance(scheme, BodyFitted | MeshScheme) and isinstance(scheme.equation, Euler)):
+        if isinstance(solver.grid, Mesh) and solver.grid.patches:
+            return None
         raise ValueError(
             "surface needs a Mesh with named boundaries, or a FiniteVolume model of Euler on a "
             "Grid.curvilinear."
         )
+    if isinstance(scheme, MeshScheme):
+        return scheme
     if not _sides(scheme, Wall):
-        raise ValueError("This model has no Wall among its boundaries, so it has no surface.")
+        raise ValueError(_NO_WALL)
     if boundary is not None:
         raise ValueError("A curvilinear grid's sides have no names; leave out boundary=.")
     return scheme
@@ -101,7 +137,8 @@ def surface(
     or of the model's `FarField`.
 
     Args:
-        solver: a ROM of runs on a `Mesh`; or a model of a gas on a curvilinear grid, or its ROM.
+        solver: a ROM of runs on a `Mesh`; or a model of a gas on a mesh or a curvilinear grid, or
+            its ROM.
         solution: from that; its final state is used.
         boundary: the name of a boundary of the mesh, or several. By default, the walls whose
             loads the runs' solver reports.
@@ -111,8 +148,7 @@ def surface(
     """
     require_type(solver, AbstractSolver, _CALL)
     require_type(solution, Solution, _CALL)
-    meshed = isinstance(solver.grid, Mesh) and solver.grid.patches
-    scheme = None if meshed else _scheme(solver, boundary)
+    scheme = _scheme(solver, boundary)
     cells = (solution.grid or solver).shape
     if solution.mu is None or solution.state.shape != (len(solver.fields), *cells):
         raise ValueError(
@@ -146,19 +182,22 @@ def surface(
 def _surface(
     solver: AbstractSolver,
     solution: Solution,
-    scheme: BodyFitted | None,
+    scheme: BodyFitted | MeshScheme | None,
     boundary: str | Sequence[str] | None,
     chord: float,
     origin: Numbers | None,
 ) -> Surface:
     assert solution.mu is not None
+    names = None if boundary is None else require_names("boundary", boundary)
+    where = solution.state, solver.time_of(solver.steps), solution.mu
     if scheme is None:
-        names = None if boundary is None else require_names("boundary", boundary)
         wetted, stream = on_a_mesh(solver, solution, names)
+    elif solution.grid is not None:
+        raise ValueError("A model's loads are its own mesh's fluxes. Solve without grid=.")
+    elif isinstance(scheme, MeshScheme):
+        wetted, stream = _in_cells(scheme, names, *where)
     else:
-        wetted, stream = _on_a_grid(
-            scheme, solution.state, solver.time_of(solver.steps), solution.mu
-        )
+        wetted, stream = _on_a_grid(scheme, *where)
     if stream is not None and not isinstance(chord, _Unstated):
         length = require_positive("chord", chord) + 0 * stream.length
         stream = replace(

@@ -99,6 +99,7 @@ def _run(
     def prepare(solver: AbstractSolver) -> Callable[[np.ndarray], Sweep]:
         solver = solver._bare()
         prepared = Output(solver, output, times, what is _value_and_derivative)
+        solver = solver if prepared.cells is None else solver._narrowed(prepared.cells)
         size = _chunk(solver, prepared) if chunk is None else require_count("chunk", chunk)
         # Each padded point of a residual fit would cost a minimisation at every step.
         costly = isinstance(solver, Rom) and isinstance(solver.fit, ResidualFit)
@@ -149,6 +150,7 @@ def sweep(
         mus: the points, one row each, or a dict of columns by name.
         output: what to keep of each `Solution`; by default its state, or its states. If it only
             indexes a few cells, as `lambda sol: sol.state[0, 700]` does, a ROM decodes just those.
+            So it does for `surface` on a mesh whose values lie at its nodes.
         times: as in `solve`.
         tolerance: the full model answers wherever a ROM fails, or its `error_estimate` is larger.
             Elsewhere the ROM's answer is `OK`, even outside the members' range.

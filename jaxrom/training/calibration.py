@@ -141,6 +141,19 @@ def _by_distance(
     return factors, floors * np.minimum(ESTIMATE.margin * np.median(seen, axis=0), 1)
 
 
+def _by_mesh_defect(measured: Measurement, runs: int) -> tuple[Factors, Table]:
+    """The factors on what the law sees, and floors for what it does not: resampling, above all."""
+    assert measured.defects is not None
+    errors = np.minimum(measured.errors, 1 / TINY)
+    scales = np.empty((2, *errors.shape[1:]))
+    for at in np.ndindex(errors.shape[1:]):
+        own = errors[:, *at]
+        usual = np.array([np.median(own / (measured.defects + TINY)), np.median(own)]) / 2**0.5
+        terms = usual[:, None] * [measured.defects, np.ones_like(own)]
+        scales[:, *at] = ESTIMATE.kriging_margin * usual * likeliest_scales(own, terms, 0 * own)
+    return scales[0], np.broadcast_to(scales[1], (runs, *scales[1].shape))
+
+
 @row_by_row
 def _deviations(weights: KrigingWeights, mu: Array, q: Array) -> Array:
     return weights.deviation(mu, q)
@@ -176,6 +189,8 @@ def calibrated(
         losses = validation.losses(rom)
     if by_defect:
         factors, floors = _by_defect(rom, validation, measured, losses)
+    elif measured.defects is not None:
+        factors, floors = _by_mesh_defect(measured, len(nodes))
     elif isinstance(rom.weights, KrigingWeights) and validation.surrounded:
         kriging, floors = rom.weights, np.zeros_like(losses)
         factors = _by_deviation(kriging, validation, measured)
@@ -188,5 +203,10 @@ def calibrated(
     if not by_defect:
         kept["sizes"] = None
     return CalibratedEstimate(
-        support, real(instants), **kept, slab_losses=by_stage, kriging=kriging
+        support,
+        real(instants),
+        **kept,
+        slab_losses=by_stage,
+        kriging=kriging,
+        by_indicator=measured.defects is not None,
     )

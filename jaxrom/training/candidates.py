@@ -8,6 +8,7 @@ import numpy as np
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.rom.conservation import ConservationFit
+from jaxrom.rom.kriged_fit import KrigedFit
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.field_frame import FieldFrame
@@ -28,7 +29,7 @@ class Candidate(NamedTuple):
     @property
     def conserves(self) -> bool:
         """Whether it is fitted to the conservation law."""
-        return isinstance(self.rom.fit, ConservationFit)
+        return isinstance(self.rom.fit, ConservationFit | KrigedFit)
 
     @property
     def extras(self) -> list[str]:
@@ -51,7 +52,9 @@ class Candidate(NamedTuple):
         name = f"{'plain' if space.linear else 'aligned'} {scheme}"
         name += f" ({', '.join(notes)})" if notes else ""
         if self.conserves:
-            return f"Huber fit of the conservation defect, from {name}"
+            count = self.rom.fit.corrections if isinstance(self.rom.fit, KrigedFit) else 0
+            corrected = f" with {count} correction{'s' * (count > 1)}" * bool(count)
+            return f"Huber fit of the conservation defect{corrected}, from {name}"
         if isinstance(self.rom.fit, ResidualFit):
             return f"sampled space-time Huber fit from {name}"
         return name

@@ -51,7 +51,7 @@ def control_volumes(
     sizes = states.std(axis=(0, 3)) + SMALL * np.abs(states).mean(axis=(0, 3))
     sizes += SMALL**2 * sizes.mean(axis=0)
     widths = np.diff(np.asarray(model.grid.edges[0], float))
-    even = np.ptp(widths) < SMALL * widths[0] and not (model.scheme.area or model.scheme.mapping)
+    even = np.ptp(widths) < SMALL * widths[0] and not (model.stencils.area or model.scheme.mapping)
     scales = real(np.where(sizes > 0, sizes, 1) * widths.sum())
     volumes = ControlVolumes(
         slabs, real(0), scales, bool(even), FRAMING.checked_cells if check else None

@@ -67,6 +67,7 @@ class Measurement(NamedTuple):
     errors: Float[np.ndarray, "tested instants fields"]
     coefficients: Float[np.ndarray, "tested members"]
     score: float
+    defects: Float[np.ndarray, " tested"] | None = None  # Where a fit has measured them.
 
     @property
     def final(self) -> Float[np.ndarray, " tested"]:
@@ -134,9 +135,11 @@ class CrossValidation:
         rough = self.roughness(4)[self.tested].mean(axis=0) + np.finfo(np.float32).eps ** 2
         return rough * np.median(np.median(errors, axis=0) / rough, axis=0)
 
-    def _errors(self, rom: Rom, members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _errors(
+        self, rom: Rom, members: np.ndarray, q: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The errors and the coefficients at some members."""
-        q = coefficients_at(rom, self.points[members])
+        q = coefficients_at(rom, self.points[members]) if q is None else q
         misses = states_at(rom, q, self.points[members], self.steps) - self.states[members]
         return self.norms(misses) / self.sizes[members], q
 
@@ -172,8 +175,14 @@ class CrossValidation:
             miss, q = self._errors(build(~left_out), tested)
             misses.append(miss)
             weights.append(q)
-        errors = np.nan_to_num(np.concatenate(misses), nan=np.inf, posinf=np.inf)
-        coefficients = np.concatenate(weights)
+        return self._scored(np.concatenate(misses), np.concatenate(weights), aliased)
+
+    def of_coefficients(self, rom: Rom, coefficients: np.ndarray) -> Measurement:
+        """Measure coefficients that were found for the tested members, each without its fold."""
+        return self._scored(*self._errors(rom, self.tested, coefficients), False)
+
+    def _scored(self, errors: np.ndarray, coefficients: np.ndarray, aliased: bool) -> Measurement:
+        errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
         if not len(errors):
             return Measurement(errors, coefficients, np.inf)
         means = np.maximum(errors.mean(axis=0), self.resampling_noise(errors) if aliased else 0)

@@ -114,6 +114,7 @@ def flow_frame(
         real(aligned),
         real(mobile),
         real(in_place),
+        real(aligned[0, :0]),
         jnp.asarray(held_values(mesh, states)),
         real(shared_bounds(states)),
         slip_walls(mesh, states, fields, shapes),

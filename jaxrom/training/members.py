@@ -19,6 +19,7 @@ from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.finite_volume import FiniteVolume
+from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
 from jaxrom.spaces.collect import collect, has_room, solves_at_once
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
@@ -90,6 +91,7 @@ class Members(NamedTuple):
         kept: the steps that a ROM keeps in its dictionary.
         seconds: what a full solve takes in a sweep, if these were timed.
         options: the `progress` and `checkpoint` of their solves; None if they came solved.
+        law: what runs from another solver satisfy.
     """
 
     states: Float[np.ndarray, "instants members fields *cells"]
@@ -99,6 +101,7 @@ class Members(NamedTuple):
     kept: Sequence[int]
     seconds: float | None = None
     options: dict | None = None
+    law: Law | None = None
 
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Members":
@@ -217,7 +220,7 @@ def histories(
         def jacobians(states: np.ndarray) -> np.ndarray:
             # With the repeats, so that a search that pads its members compiles this once.
             found = _face_jacobians(
-                model.scheme, real(states[back]), real(members.points), periodic
+                model.stencils, real(states[back]), real(members.points), periodic
             )
             return np.asarray(found)[first]
 

@@ -50,7 +50,9 @@ def mobility(
     sums = np.stack(
         [x.sum(axis=(0, 1)) for x in (change * (change - needed), change**2, between**2)]
     )
-    sums = blurred(averaging_step(mesh), (mesh.from_points @ sums.T)[None], settings.mobility_blur)
+    sums = blurred(
+        averaging_step(mesh.links), (mesh.from_points @ sums.T)[None], settings.mobility_blur
+    )
     excess, seen, at_stake = sums[0, mesh.points].T
     # A wave may pass a point only between two runs, so what the folds do not show keeps moving.
     in_place = excess / (np.maximum(seen, at_stake) + SMALL * seen.mean() + UNDERFLOW)

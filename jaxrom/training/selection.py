@@ -179,6 +179,9 @@ class Selection:
         # No fold sees along a parameter that has two values, so a small score proves nothing then.
         if self.rank(best) <= _SMALL and 2 not in self.counts:
             return best
+        if aligned and (found := self.route.regressed_fit(*aligned[0], self.validation)):
+            self.tried.append(Measured(*found))
+            return self._leader(plain, self.tried[-1:])
         fitted = self._fitted([entry for entry in aligned if self._near(entry, best)])
         best = min([best, *fitted], key=self.rank)
         if self.route.fits_plain_blends and (

@@ -167,5 +167,38 @@ class Screening:
     """Of the speed along a wall: solvers that impose it weakly let less through."""
 
 
+@dataclasses.dataclass(frozen=True)
+class LawFit:
+    """The fit to a law on a mesh. The values were chosen on runs of SU2 that are in no test set."""
+
+    damping: tuple[float, float] = (0.5, 0.02)
+    """Jameson's usual coefficients, from which those of the runs are sought."""
+    dissipation: float = 0.02
+    """In the Jacobian, away from shocks; 0.5 would be Rusanov's."""
+    factorised: tuple[int, int] = (100_000, 2_000)
+    """In 2D and in 3D, the most points on which the Jacobian is factorised."""
+    krylov: tuple[float, int] = (0.1, 30)
+    """With more, the tolerance of GMRES and its most steps."""
+    steps: int = 2
+    """Of Broyden's method."""
+    pull: float = 0.003
+    """Of each towards no change. It holds the weights that the defect cannot see."""
+    corrections: int = 3
+    """The most that cross-validation tries."""
+    relaxation: float = 0.7
+    """Of each, since the Jacobian is not exactly the answer's."""
+    modes: int = 96
+    """Of the corrections, that a ROM keeps."""
+    samples_per_parameter: tuple[int, int] = (64, 24)
+    """At which the fit is made: with factors, and with GMRES."""
+    judged_samples: int = 128
+    """Those of them to which kriging fits its lengths."""
+    uniform: float = 0.05
+    """A boundary on which the momentum varies by less than this share is a far field."""
+    mismatch: float = 0.4
+    """A law is refused if this share of its terms does not cancel, or of the flow passes a wall."""
+
+
+LAW_FIT = LawFit()
 CHOICE, ESTIMATE, FRAMING, OFFLINE = Choice(), Estimate(), Frames(), Offline()
 SEARCH, SAMPLING, SCREENING = Search(), Sampling(), Screening()

@@ -18,6 +18,7 @@ from jaxrom.core.memory import require_memory
 from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh, same_mesh
 from jaxrom.models.case import Case
+from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.tabulated import Shapes, Tabulated
@@ -100,6 +101,9 @@ class Snapshots:
         fields: the names of the fields.
         grid: the `Grid` or `Mesh` of the values. Without it, or a model, they are not aligned.
             Runs on meshes of their own take a list of meshes, and a list of arrays as `values`.
+
+    Attributes:
+        law: the `Law` that `read_snapshots` found in the solver's settings, or None.
     """
 
     def __init__(
@@ -115,6 +119,7 @@ class Snapshots:
         columns = parameter_columns(parameters)
         self.names, self.points = tuple(columns), np.stack(list(columns.values()), axis=1)
         self.origin = Origin()
+        self.law: Law | None = None
         self.times = None if times is None else rising_times(times)
         self.fields = require_names("fields", fields)
         self.grid: Any

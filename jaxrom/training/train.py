@@ -10,12 +10,15 @@ from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
+from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.weights import SCHEMES, Scheme
 from jaxrom.training.assemble import assemble
+from jaxrom.training.law_fit.checks import LawMismatch
+from jaxrom.training.law_fit.stated import why_not_fitted, with_loads
 from jaxrom.training.members import (
     FRAMES,
     Members,
@@ -58,6 +61,23 @@ def _check_model(model: object) -> None:
         )
 
 
+def _by_law(
+    model: AbstractModel, members: Members, law: Law, stated: bool, frames: int, began: float
+) -> Rom:
+    """A law that the user `stated` must hold. One that was read from files is only a guess."""
+    model = with_loads(model, members, law)
+    if (reason := why_not_fitted(law, model)) is None:
+        try:
+            return assemble(model, members._replace(law=law), frames, began)
+        except LawMismatch as error:
+            if stated:
+                raise
+            warnings.warn(f"The law in the runs' settings is not used. {error}", stacklevel=4)
+    elif stated:
+        warnings.warn(f"The answers are not fitted to the law: {reason}.", stacklevel=4)
+    return assemble(model, members, frames, began)
+
+
 @numpy_promotion()
 def train(
     model: AbstractModel | Snapshots,
@@ -69,6 +89,7 @@ def train(
     frames: int = FRAMES,
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
+    law: Law | None = None,
 ) -> Rom:
     """Build a fast, accurate ROM. `print(rom.report)` says what was chosen and the error to expect.
 
@@ -88,9 +109,12 @@ def train(
         frames: the number of time intervals at whose ends the members are kept.
         progress: show bars; by default only on a terminal.
         checkpoint: a folder that keeps each full solve, so that a second call resumes.
+        law: what `Snapshots` satisfy, to fit the answers to; by default their own `law`.
     """
     _check_model(model)
     require_count("frames", frames)
+    if law is not None and not (isinstance(law, Law) and isinstance(model, Snapshots)):
+        raise TypeError("law= takes a jaxrom.Law, for Snapshots alone: train(runs, law=Law(...)).")
     if members is not None or isinstance(model, Snapshots):
         if tolerance is not None:
             raise ValueError("Give members, or a tolerance for the greedy to meet; not both.")
@@ -111,6 +135,8 @@ def train(
                 progress=progress,
                 checkpoint=checkpoint,
             )
+        if isinstance(model, Snapshots) and (own := law or model.law) is not None:
+            return _by_law(full, solved, own, law is not None, frames, began)
         return assemble(full, solved, frames, began)
 
     wanted = _DEFAULT_TOLERANCE if tolerance is None else require_positive("tolerance", tolerance)

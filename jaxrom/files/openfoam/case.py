@@ -11,7 +11,7 @@ from jaxrom.files.arrays import require_array_room
 from jaxrom.files.openfoam.dictionary import Tree, branch, class_of, field_values, read_tree
 from jaxrom.files.openfoam.log import last_residual
 from jaxrom.files.openfoam.poly_mesh import Layout, layout_of, mesh_files, processors
-from jaxrom.files.openfoam.settings import case_settings, is_steady, walls_and_stream
+from jaxrom.files.openfoam.settings import case_settings, gas_law, is_steady, walls_and_stream
 from jaxrom.files.openfoam.time_folder import template_of
 from jaxrom.files.sources.run import Request, Run, components
 from jaxrom.models.case import Case
@@ -174,4 +174,5 @@ def read_case(name: str, case: Path, request: Request) -> Run:
         settings=case_settings(case),
         case=Case("OpenFOAM", walls=walls, stream=stream, templates=templates),
         residuals=last_residual(case) if steady else None,
+        law=gas_law(case, layout),
     )

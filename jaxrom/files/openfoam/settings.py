@@ -1,4 +1,4 @@
-"""What an OpenFOAM case's dictionaries say: whether it is steady, its numbers, its free stream."""
+"""What an OpenFOAM case's dictionaries say: whether it is steady, its law and its free stream."""
 
 import contextlib
 from collections import Counter
@@ -6,13 +6,19 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+import scipy.constants
 
 from jaxrom.files.openfoam.dictionary import Tree, branch, existing, numbers_in, read_tree, word
 from jaxrom.files.openfoam.poly_mesh import Layout
 from jaxrom.files.sources.run import components
+from jaxrom.models.boundaries import Wall
 from jaxrom.models.case import FreeStream
+from jaxrom.models.euler import Euler
+from jaxrom.models.law import Law
 
 _LARGEST = 2**20  # Bytes. A larger file holds a field or a table, and no settings.
+_SOURCES = "g", "fvOptions", "fvModels", "MRFProperties"
+_WALLS = "wall", "symmetry", "symmetryPlane"
 _STREAM_TYPES = ("fixedValue", "freestream", "freestreamVelocity", "supersonicFreestream")
 
 
@@ -28,6 +34,25 @@ def is_steady(case: Path) -> bool:
     """Whether a case's times count iterations."""
     schemes = branch(_tree(case / "system" / "fvSchemes"), "ddtSchemes")
     return word(schemes, "default") in ("steadyState", "localEuler")
+
+
+def gas_law(case: Path, layout: Layout) -> Law | None:
+    """Euler's, for a perfect gas of constant heat capacity on which nothing else acts."""
+    tree, kinds = _tree(case / "constant" / "thermophysicalProperties"), layout.patches.items()
+    model, gas = branch(tree, "thermoType"), branch(tree, "mixture")
+    forced = any(existing(case / x / name) for x in ("constant", "system") for name in _SOURCES)
+    if forced or word(model, "equationOfState") != "perfectGas" or layout.mesh.dimension < 2:
+        return None
+    capacity = {"hConst": "Cp", "eConst": "Cv"}.get(word(model, "thermo"), "")
+    heat = numbers_in(branch(gas, "thermodynamics").get(capacity))
+    weight = numbers_in(branch(gas, "specie").get("molWeight"))
+    if heat is None or weight is None or any(patch.kind == "wedge" for _, patch in kinds):
+        return None
+    at_fixed_volume = heat[0] * weight[0] / (1000 * scipy.constants.R) - (capacity == "Cp")
+    if not at_fixed_volume > 0:
+        return None
+    walls = (x for x, patch in kinds if patch.kind in _WALLS and x in layout.mesh.boundaries)
+    return Law(Euler(1 + 1 / at_fixed_volume, layout.mesh.dimension), dict.fromkeys(walls, Wall()))
 
 
 def _leaves(tree: Tree, path: tuple[str, ...]) -> Iterator[tuple[tuple[str, ...], float | str]]:

@@ -1,5 +1,6 @@
 """The settings of all runs as one `Case`."""
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -7,6 +8,7 @@ from jaxtyping import PyTree
 from jaxrom.core.arrays import real
 from jaxrom.files.sources.run import Run
 from jaxrom.models.case import Case
+from jaxrom.models.law import Conversion, Law
 from jaxrom.spaces.weights import Interpolant
 
 
@@ -33,6 +35,18 @@ def case_of(runs: list[Run], points: np.ndarray) -> tuple[Case | None, list[str]
     gamma, weights = _rows([case.gamma for case in cases]), Interpolant("cubic").weights(points)
     parts = weights, gamma, first.walls, stream, first.restart, templates or (), bed
     return Case(first.solver, *parts), notes
+
+
+def law_of(runs: list[Run]) -> Law | None:
+    """The law that all runs share, if its variables are among the fields that were read."""
+    if (law := runs[0].law) is None or not all(eqx.tree_equal(run.law, law) for run in runs):
+        return None
+    assert runs[0].mesh is not None
+    found, wanted = (
+        Conversion.of(law.equation, [*runs[0].fields], runs[0].mesh.axes),
+        law.equation.fields,
+    )
+    return law if found.primitive or found.names[: len(wanted)] == wanted else None
 
 
 def with_own_beds(runs: list[Run]) -> list[Run]:

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case
+from jaxrom.models.law import Law
 
 # Names of columns and of files that count runs, rows or frames, and measure nothing.
 _COUNTER = re.compile(
@@ -65,6 +66,7 @@ class Run(NamedTuple):
     settings: Mapping[str, float | str] = MappingProxyType({})
     case: Case | None = None
     residuals: tuple[float, float] | None = None
+    law: Law | None = None
 
 
 def is_counter(name: str) -> bool:

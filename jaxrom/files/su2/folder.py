@@ -21,10 +21,15 @@ from jaxrom.files.su2.settings import (
 from jaxrom.files.vtk.runs import read_vtk
 from jaxrom.geometry.faces import facet_normals
 from jaxrom.geometry.mesh import Mesh
+from jaxrom.models.boundaries import Wall
 from jaxrom.models.case import Case, FreeStream
+from jaxrom.models.euler import Euler
+from jaxrom.models.law import Law
 
 _RESTART = "RESTART_FILENAME", "restart", (".dat", ".csv")
 _VOLUME = "VOLUME_FILENAME", "vol_solution", (".vtu", ".vtm", ".vtk", ".cgns", ".dat")
+_WALLS = "EULER", "SYM", "HEATFLUX", "ISOTHERMAL"
+_SOURCES = "AXISYMMETRIC", "GRID_MOVEMENT", "BODY_FORCE", "GRAVITY_FORCE"
 _SAME_STATE = 1e-4  # Of a field's size. Tecplot and legacy VTK files have six digits.
 
 
@@ -131,6 +136,15 @@ def _case(settings: Settings, run: Run) -> Case:
     return Case("SU2", None, case.gamma, tuple(walls), stream, case.restart)
 
 
+def _law(settings: Settings, mesh: Mesh | None) -> Law | None:
+    """Euler's, for a perfect gas on which nothing else acts."""
+    forced = any(settings.word(key, "NO") != "NO" for key in _SOURCES)
+    if (gamma := perfect_gamma(settings)) is None or gamma <= 1 or mesh is None or forced:
+        return None
+    named = (name for kind in _WALLS for name in settings.words(f"MARKER_{kind}"))
+    return Law(Euler(gamma, mesh.dimension), {x: Wall() for x in named if x in mesh.boundaries})
+
+
 def read_su2(name: str, path: Path, request: Request) -> Run:
     """The last state of a steady run, or all instants of an unsteady one."""
     settings = Settings(path)
@@ -162,4 +176,5 @@ def read_su2(name: str, path: Path, request: Request) -> Run:
         case=_case(settings, run),
         notes=tuple(notes),
         residuals=None if unsteady else last_residual(settings),
+        law=_law(settings, mesh),
     )

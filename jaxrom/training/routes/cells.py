@@ -4,12 +4,18 @@ import numpy as np
 
 from jaxrom.alignment.mesh_registration import leading_fields
 from jaxrom.geometry.mesh import Mesh
+from jaxrom.models.finite_volume import FiniteVolume
+from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.space import AbstractSpace
+from jaxrom.training.candidates import Candidate
+from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.flow_frames import flow_frame, inner_products
-from jaxrom.training.members import is_lattice
+from jaxrom.training.law_fit.balance import Balance, LawBalance, ModelBalance
+from jaxrom.training.law_fit.offline import LawFit
+from jaxrom.training.members import Members, is_lattice
 from jaxrom.training.routes.points import point_route
 from jaxrom.training.routes.route import Offer, Route
 from jaxrom.training.settings import CHOICE
@@ -21,6 +27,16 @@ class CellRoute(Route):
     # The others hold wakes and turbulence, whose relative errors would decide alone.
     judged = slice(1)
     samples_residual = False
+
+    def __init__(
+        self, model: AbstractModel, members: Members, frames: int, logarithmic: np.ndarray
+    ) -> None:
+        super().__init__(model, members, frames, logarithmic)
+        self.balance: Balance | None = None
+        if members.law is not None:
+            self.balance = LawBalance(members.law, model, members, logarithmic)
+        elif isinstance(model, FiniteVolume) and model.steady:
+            self.balance = ModelBalance(model)
 
     @property
     def mesh(self) -> Mesh:
@@ -40,6 +56,13 @@ class CellRoute(Route):
         bare = point_route(self.model, self.members, self.frames, self.logarithmic)
         rival = bare.as_given(bare.one_clock()[0].space)
         return [Offer(self.warped(0.0), handicap=CHOICE.flattery), Offer(rival)]
+
+    def regressed_fit(
+        self, start: Candidate, measured: Measurement, validation: CrossValidation
+    ) -> tuple[Candidate, Measurement] | None:
+        if self.balance is None:
+            return None
+        return LawFit(self.balance, start).regressed(validation, measured)
 
     def products(self, space: AbstractSpace) -> np.ndarray | None:
         if is_lattice(self.members.points) or not isinstance(space, FlowFrame | Dictionary):

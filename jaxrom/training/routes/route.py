@@ -11,6 +11,7 @@ from jaxrom.rom.rom import Rom
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.training.candidates import Candidate
+from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.frames import Alignment
 from jaxrom.training.members import Members
 from jaxrom.training.row_selection import hyper_reduce
@@ -70,6 +71,12 @@ class Route:
     def fits(self, start: Candidate) -> list[Candidate]:
         """The candidate with each fit to the conservation law, if that is known."""
         return []
+
+    def regressed_fit(
+        self, start: Candidate, measured: Measurement, validation: CrossValidation
+    ) -> tuple[Candidate, Measurement] | None:
+        """A fit that is made offline, and so measures itself; None unless it gains."""
+        return None
 
     def checked(self, rom: Rom, candidate: Candidate) -> Rom:
         """The candidate's ROM with an indicator, if there are equations."""

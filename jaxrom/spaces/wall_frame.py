@@ -1,0 +1,104 @@
+"""A `FlowFrame` for nodes of the boundary, at the cost of that boundary alone.
+
+The maps slide along it, so its nodes never need the flow of those inside.
+"""
+
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jaxtyping import Array, Int
+from scipy.sparse.csgraph import connected_components
+
+from jaxrom.core.arrays import indices
+from jaxrom.core.hints import Numbers, Step
+from jaxrom.core.modules import replace
+from jaxrom.geometry.tracking import Tracker
+from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.flow_frame import FlowFrame, SlipWall
+from jaxrom.spaces.space import AbstractSpace
+
+
+def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray, np.ndarray]:
+    """Two layers of simplices on the nodes' boundaries; their vertices, and which are on those."""
+    start, end = tracker.links
+    along = (tracker.rank[start] > 0) & (tracker.rank[end] > 0)
+    graph = scipy.sparse.csr_array(
+        (along[along], (start[along], end[along])), tracker.rank.shape * 2
+    )
+    pieces = connected_components(graph)[1]
+    core = np.isin(pieces, pieces[nodes])
+    layers = np.isin(tracker.corners, end[core[start]]).any(axis=1)
+    kept, corners = np.unique(tracker.corners[layers], return_inverse=True)
+    corners = corners.reshape(-1, tracker.corners.shape[1])
+    number, home = np.r_[np.where(layers, layers.cumsum() - 1, -1), -1], np.zeros_like(kept)
+    home[corners] = np.arange(len(corners))[:, None]
+    home = np.where(core[kept], number[tracker.home[kept]], home)
+    tables = corners, number[tracker.neighbours[layers]], tracker.slopes[layers], tracker.rank[kept]
+    links = np.searchsorted(kept, tracker.links[:, core[start]]), tracker.link_weights[core[start]]
+    parts = (indices(x) if x.dtype.kind == "i" else jnp.asarray(x) for x in (*tables, home, *links))
+    return Tracker(jnp.asarray(tracker.vertices[kept]), *parts), kept, core[kept]
+
+
+class WallFrame(AlignedDictionary):
+    """It decodes only those of the mesh's `nodes` that are on the boundary."""
+
+    dictionary: Dictionary
+    inner: FlowFrame
+    nodes: Int[Array, " n"]
+
+    @classmethod
+    def of(cls, space: AbstractSpace, cells: np.ndarray) -> Self | None:
+        """None unless the space is a `FlowFrame`, and the cells are nodes of its boundary."""
+        if not isinstance(space, FlowFrame) or space.first:
+            return None
+        if not np.asarray(space.tracker.rank)[cells].all():
+            return None
+        whole = jax.tree.map(np.asarray, space)
+        tracker, kept, core = _skin(whole.tracker, cells)
+        nodes = kept[kept < space.shape[1]]
+
+        def wall(own: SlipWall) -> SlipWall:
+            near = np.isin(own.nodes, nodes)
+            places = indices(np.searchsorted(nodes, own.nodes[near]))
+            return SlipWall(own.fields, places, own.normals[..., near])
+
+        inner = replace(
+            whole,
+            dictionary=replace(whole.dictionary, snapshots=whole.dictionary.snapshots[..., nodes]),
+            tracker=tracker,
+            modes=whole.modes[..., kept, :] * core[:, None],
+            walls=tuple(wall(own) for own in whole.walls if np.isin(own.nodes, nodes).any()),
+            **{name: getattr(whole, name)[..., kept, :] for name in ("aligned", "corrections")},
+            **{name: getattr(whole, name)[..., nodes] for name in ("mobility", "in_place", "held")},
+        )
+        inner = jax.tree.map(jnp.asarray, inner)
+        return cls(inner.dictionary, inner, indices(nodes))
+
+    @property
+    def room(self) -> int:
+        return self.inner.room
+
+    def select(self, members: Numbers) -> "WallFrame":
+        inner = self.inner.select(members)
+        return WallFrame(inner.dictionary, inner, self.nodes)
+
+    def start(self, weights: Array) -> Array:
+        return self.inner.start(weights)
+
+    def _own(self, cells: Array | None) -> Array:
+        assert cells is not None
+        return jnp.searchsorted(self.nodes, cells, method="scan_unrolled").astype(cells.dtype)
+
+    def decode(
+        self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
+    ) -> Array:
+        return self.inner.decode(q, step, self._own(cells), stored)
+
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
+        return self.inner.reconstruct(q, step, self._own(cells), stored, mu)

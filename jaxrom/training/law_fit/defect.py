@@ -1,0 +1,213 @@
+"""The defect of an answer, measured as an error, and the fit and the corrections that lower it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float
+
+from jaxrom.alignment.mesh_registration import blurred
+from jaxrom.core.arrays import dot, real
+from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
+from jaxrom.geometry.operators import averaging_step
+from jaxrom.geometry.tracking import Places
+from jaxrom.geometry.triangulation import Sparse, Triangulation
+from jaxrom.minimisers.gauss_newton import fixed_step_fit
+from jaxrom.models.central_scheme import sensed
+from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.law import Conversion
+from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.weights import RANK_TOLERANCE
+from jaxrom.training.law_fit.balance import Balance, Posed, State
+from jaxrom.training.law_fit.inverse import Factors, Iterations
+from jaxrom.training.settings import LAW_FIT
+
+
+class _Variables(eqx.Module):
+    equation: AbstractEquation
+    conversion: Conversion = eqx.field(static=True)
+
+    @eqx.filter_jit
+    def conserved(self, state: Array, mu: Array) -> Array:
+        return self.conversion.conserved(self.equation.at(mu), state)
+
+    @eqx.filter_jit
+    def changed(self, state: Array, w: Array, mu: Array) -> Array:
+        return self.conversion.changed(self.equation.at(mu), state, w)
+
+    @eqx.filter_jit
+    def sensed(self, state: Array, mu: Array) -> Array:
+        return sensed(self.equation, self.conserved(state, mu), mu)
+
+    @eqx.filter_jit
+    def sensing(self, w: Array, mu: Array) -> Array:
+        return jax.grad(lambda w: jnp.sum(sensed(self.equation, w, mu)))(w)
+
+
+@eqx.filter_jit
+def _decoded(space: FlowFrame, q: Array) -> Array:
+    return space.decode(q, 0, None, True)
+
+
+@eqx.filter_jit
+def _flow(space: FlowFrame, q: Array) -> Places:
+    return space.tracker.flow(space.velocity(q, 0))
+
+
+@eqx.filter_jit
+def _residual(posed: Posed, w: Array, blend: Array) -> Array:
+    return posed.residual(w, blend)
+
+
+@eqx.filter_jit
+def _huber_step(rows: Array, slopes: Array, width: Array) -> Array:
+    start = jnp.zeros(len(slopes), rows.dtype)
+    return fixed_step_fit(lambda y: rows + dot(y, slopes), start, width, LAW_FIT.pull, TINY, 3)[0]
+
+
+class Answer(NamedTuple):
+    """Weights and a correction, with the state that they stand for.
+
+    Attributes:
+        correction: of all fields, in reference coordinates.
+        sensed: the corrected pressure, or else the first field, on the mesh.
+        left: the mean size of the error that the law still sees in that.
+    """
+
+    q: Float[np.ndarray, " runs"]
+    correction: Float[np.ndarray, "vertices fields"]
+    sensed: Float[np.ndarray, " n"]
+    left: float
+
+
+class _Blend(NamedTuple):
+    """Some weights, their fields and conserved state, and the residual that is expected of it.
+
+    Attributes:
+        reader: from values on the mesh to the reference coordinates.
+    """
+
+    q: Float[np.ndarray, " runs"]
+    state: Array
+    w: Array
+    expected: State | float
+    reader: Sparse
+
+
+class Defect:
+    """e = J⁻¹ (an answer's residual - the blend of the runs' own), which is about its error.
+
+    The runs' own residuals hold what is left of their solver's scheme, and whatever the law leaves
+    out. They are carried along with the waves. J is the Jacobian at the interpolated answer: that
+    of the mean state diverges where a box spans flows with and without a shock.
+    """
+
+    def __init__(self, balance: Balance, space: FlowFrame, mesh: Triangulation) -> None:
+        self.space, self.mesh, self.points = space, mesh, np.asarray(space.parameters, float)
+        self.variables = _Variables(balance.equation, balance.conversion)
+        self.step, self.own = averaging_step(balance.table.links()), balance.own
+        self.velocities = np.tensordot(space.coefficients[0], np.asarray(space.modes[0]), 1)
+        pairs = zip(np.asarray(space.aligned[0]), self.points, strict=True)
+        self.runs = np.array([self.sensed(run.T, mu) for run, mu in pairs])
+        if self.own is not None:
+            mobile, backwards = np.asarray(space.mobility[0]), -np.eye(len(self.points))
+            readers = (self._reader(q)[mesh.points] for q in backwards)
+            self.carried = np.array(
+                [x * mobile @ y for x, y in zip(self.own, readers, strict=True)]
+            )
+            self.own = self.own * (1 - mobile)
+        self.inverter = self._inverter(balance)
+
+    def _inverter(self, balance: Balance) -> Factors | Iterations:
+        count = len(self.points)
+        mu, q = self.points.mean(axis=0), np.full(count, 1 / count)
+        links = balance.table.links(np.linalg.norm(balance.areas(mu), axis=0))
+        if links.shape[0] <= LAW_FIT.factorised[self.mesh.dimension - 2]:
+            return Factors(links)
+        mean = self._blend(q, mu)
+        posed = balance.poser(np.ones(count, bool))(mu, np.asarray(mean.state))
+        return Iterations(links, posed, mean.w)
+
+    def sensed(self, state: State, mu: np.ndarray) -> np.ndarray:
+        """The pressure of some fields, or else the first conserved one."""
+        return np.asarray(self.variables.sensed(real(state), real(mu)), float)
+
+    def _reader(self, q: np.ndarray) -> Sparse:
+        return self.mesh.linear_reader(*map(np.asarray, _flow(self.space, real(q))))
+
+    def _blend(self, q: np.ndarray, mu: np.ndarray) -> _Blend:
+        state, reader = _decoded(self.space, real(q)), self._reader(q) @ self.mesh.from_points
+        expected = 0.0
+        if self.own is not None:  # The transpose of a reader keeps the sum of what it moves.
+            expected = np.tensordot(q, self.own, 1) + np.tensordot(q, self.carried, 1) @ reader
+        return _Blend(q, state, self.variables.conserved(state, real(mu)), expected, reader)
+
+    def _fitted(
+        self, start: _Blend, free: np.ndarray, measure: Callable, width: float
+    ) -> tuple[_Blend, State]:
+        """Lower the Huber norm of the pressure's error, by Broyden's method.
+
+        The error changes as the blend does, which gives the first slopes for nothing.
+        """
+        gradients, scale = self.mesh.gradients(start.q @ self.runs), self.runs.std() + UNDERFLOW
+        slopes = free.T @ (self.runs - np.einsum("kvd,vd->kv", self.velocities, gradients)) / scale
+        tried, found, best = [np.zeros(len(slopes))], [measure(start)], 0
+        rows = [start.reader @ found[0][2] / scale]
+        for _ in range(LAW_FIT.steps if len(slopes) and np.isfinite(rows[0]).all() else 0):
+            step = _huber_step(real(rows[best]), real(slopes), real(width))
+            tried.append(tried[best] + np.asarray(step))
+            found.append(measure(start.q + free @ tried[-1]))
+            rows.append(found[-1][0].reader @ found[-1][2] / scale)
+            if not np.isfinite(rows[-1]).all():
+                break
+            steps, changes = (np.array(x[:-1]) - x[-1] for x in (tried, rows))
+            slopes = slopes + np.linalg.pinv(steps, SMALL) @ (changes - steps @ slopes)
+            best = int(np.abs(rows).mean(axis=1).argmin())
+        return found[best][:2]
+
+    def free(self, nodes: Float[np.ndarray, "runs d"], usable: np.ndarray) -> np.ndarray:
+        """Changes of the usable weights that keep their sum and their mean of the parameters."""
+        kept = np.c_[np.ones(len(nodes)), nodes, np.eye(len(nodes))[:, ~usable]]
+        return scipy.linalg.null_space(kept.T, RANK_TOLERANCE)
+
+    def answers(
+        self,
+        mu: np.ndarray,
+        q: np.ndarray,
+        free: np.ndarray,
+        poser: Callable[[np.ndarray, State], Posed],
+        corrections: int,
+        width: float,
+    ) -> list[Answer]:
+        """The fit from some weights, and then each correction. One that does harm is not made."""
+        start = self._blend(q, mu)
+        posed = poser(mu, np.asarray(start.state))
+        inverse = self.inverter(posed, start.w)
+        sensing = np.asarray(self.variables.sensing(start.w, real(mu)))
+
+        def error_of(blend: _Blend, w: State) -> State:
+            defect = np.asarray(_residual(posed, real(w), start.w), float) - blend.expected
+            # Within a cell of a shock the linearisation fails.
+            return blurred(self.step, inverse(defect).T[None], 1)[0].T
+
+        def measure(given: _Blend | np.ndarray) -> tuple[_Blend, State, np.ndarray]:
+            blend = given if isinstance(given, _Blend) else self._blend(given, mu)
+            error = error_of(blend, np.asarray(blend.w))
+            return blend, error, np.sum(error * sensing, axis=0)
+
+        blend, error = self._fitted(start, free, measure, width)
+        w, found = np.asarray(blend.w, float), list[Answer]()
+        while True:
+            left = float(np.nan_to_num(np.abs(np.sum(error * sensing, axis=0)).mean(), nan=np.inf))
+            if found and not left < found[-1].left:
+                return found + found[-1:] * (1 + corrections - len(found))
+            state = np.asarray(self.variables.changed(blend.state, real(w), real(mu)), float)
+            change = blend.reader @ (state - np.asarray(blend.state)).T
+            found.append(Answer(blend.q, change.astype(np.float32), self.sensed(state, mu), left))
+            if len(found) > corrections:
+                return found
+            error = error_of(blend, w := w - LAW_FIT.relaxation * error)

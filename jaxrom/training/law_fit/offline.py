@@ -1,0 +1,163 @@
+"""Choose the fit's steps by cross-validation, make them all over the box, and regress them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+from scipy.stats import qmc
+
+from jaxrom.core.arrays import real
+from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.modules import replace
+from jaxrom.core.parallel import in_threads
+from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
+from jaxrom.geometry.mesh import Mesh
+from jaxrom.geometry.triangulation import Triangulation
+from jaxrom.rom.kriged_fit import KrigedDefect, KrigedFit
+from jaxrom.rom.rom import Rom
+from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.kriging import Kriging, centred_products
+from jaxrom.spaces.weights import twins, unit_points
+from jaxrom.training.candidates import Candidate
+from jaxrom.training.cross_validation import CrossValidation, Measurement
+from jaxrom.training.flow_frames import inner_products
+from jaxrom.training.law_fit.balance import Balance, weights_at
+from jaxrom.training.law_fit.defect import Answer, Defect
+from jaxrom.training.law_fit.inverse import Factors
+from jaxrom.training.predictions import states_at
+from jaxrom.training.settings import CHOICE, LAW_FIT
+
+
+class LawFit:
+    """The fit of an interpolating candidate on a steady `FlowFrame`."""
+
+    def __init__(self, balance: Balance, start: Candidate) -> None:
+        space, mesh = start.rom.space, start.rom.grid
+        assert isinstance(space, FlowFrame) and isinstance(mesh, Mesh)
+        self.balance, self.start, self.space = balance, start, space
+        self.points, self.logarithmic = (
+            np.asarray(space.parameters, float),
+            start.interpolant.logarithmic,
+        )
+        self.defect = Defect(balance, space, Triangulation(mesh))
+
+    def answers(
+        self,
+        mus: np.ndarray,
+        usable: np.ndarray,
+        corrections: int,
+        width: float = CHOICE.huber_width,
+    ) -> list[list[Answer]]:
+        """`Defect.answers` at some points, from the usable runs."""
+        usable = usable & (twins(self.points) == np.arange(len(usable)))
+        weights, poser = (
+            self.start.interpolant.weights(self.points, usable),
+            self.balance.poser(usable),
+        )
+        free = self.defect.free(unit_points(self.points, 0.0, self.logarithmic)[0], usable)
+
+        @numpy_promotion()
+        def at(mu: np.ndarray) -> list[Answer]:
+            q = np.asarray(weights_at(weights, real(mu)), float)
+            return self.defect.answers(mu, q, free, poser, corrections, width)
+
+        return list(in_threads(at, mus)) if len(mus) > 1 else [at(mus[0])]
+
+    def _score(self, validation: CrossValidation, found: Sequence[np.ndarray]) -> float:
+        """The mean logarithm of the errors: of the pressure, and as much of the walls' forces."""
+        table, walls, total = self.balance.table, self.balance.walls(), 0.0
+        for run, pressure in zip(validation.tested, found, strict=True):
+            mu = self.points[run]
+            miss = pressure - self.defect.sensed(validation.states[run, -1], mu)
+            pushed = miss[np.asarray(table.owner)[table.rim]] * walls
+            forces = np.abs(self.balance.areas(mu)[:, table.rim] @ pushed)
+            total += np.log(np.linalg.norm(miss) + UNDERFLOW) + np.log(forces + UNDERFLOW).mean()
+        return float(np.nan_to_num(total, nan=np.inf))
+
+    def _sensed(self, rom: Rom, rows: np.ndarray, mus: np.ndarray) -> list[np.ndarray]:
+        """The pressure that some coefficients give."""
+
+        @numpy_promotion()
+        def at(pair: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+            q, mu = (x[None].astype(rom.dtype) for x in pair)
+            return self.defect.sensed(states_at(rom, q, mu, np.zeros(1, np.int32))[0, 0], pair[1])
+
+        return list(in_threads(at, zip(rows, mus, strict=True)))
+
+    def _samples(self) -> np.ndarray:
+        """They crowd towards the box's sides, so that few queries are extrapolated."""
+        rom, d = self.start.rom, self.points.shape[1]
+        factorised = isinstance(self.defect.inverter, Factors)
+        even = qmc.Halton(d, seed=0).random(LAW_FIT.samples_per_parameter[not factorised] * d)
+        unit = (even + (1 - np.cos(np.pi * even)) / 2) / 2
+        return np.asarray(rom.parameters.from_unit(unit, np.asarray(rom.trained_range)), float)
+
+    def _modes(self, answers: list[Answer]) -> tuple[np.ndarray, Float[np.ndarray, "values modes"]]:
+        """The corrections' leading modes, and what gives their amounts in any correction."""
+        scale = np.asarray(self.space.aligned[0]).std(axis=(0, 1)) + UNDERFLOW
+        scale = np.where(np.any([x.correction.any(axis=0) for x in answers], axis=0), scale, 1)
+        flat = np.array([(x.correction / scale).ravel() for x in answers])
+        energies, mixes = (x[..., ::-1] for x in np.linalg.eigh(flat @ flat.T))
+        kept = np.flatnonzero(energies > SMALL**2 * energies[0])[: LAW_FIT.modes]
+        modes = (mixes[:, kept] / np.sqrt(energies[kept])).T @ flat
+        modes = modes.reshape(len(kept), *answers[0].correction.shape)
+        return modes * scale, (modes / scale).reshape(len(kept), flat.shape[1]).T
+
+    def regressed(
+        self, validation: CrossValidation, interpolated: Measurement
+    ) -> tuple[Candidate, Measurement] | None:
+        """The fitted candidate and its errors in the folds; None if interpolation does as well."""
+        rom, count, tested = self.start.rom, len(self.points), self.points[validation.tested]
+
+        def fold(own: tuple) -> list[list[Answer]]:
+            return self.answers(self.points[own[1]], ~own[0], LAW_FIT.corrections)
+
+        steps = [*zip(*(x for own in in_threads(fold, validation.folds) for x in own), strict=True)]
+        rivals = [self._sensed(rom, interpolated.coefficients, tested)]
+        rivals += [[answer.sensed for answer in step] for step in steps]
+        if not (best := int(np.argmin([self._score(validation, x) for x in rivals]))):
+            return None
+        mus, folds = self._samples(), list(steps[best - 1])
+        samples = [own[-1] for own in self.answers(mus, np.ones(count, bool), best - 1)]
+        sound = np.isfinite([answer.left for answer in samples])
+        if sound.sum() < count:
+            return None
+        mus, samples = mus[sound], [samples[i] for i in np.flatnonzero(sound)]
+        modes, projector = self._modes(samples)
+        rom = replace(rom, space=replace(self.space, corrections=real(modes)))
+        rows, fold_rows = (
+            np.array([np.r_[x.q, x.correction.ravel() @ projector] for x in own])
+            for own in (samples, folds)
+        )
+        products = rows[:, :count] @ inner_products(
+            self.space, slice(len(self.balance.equation.fields))
+        )
+        way = self._kriging(mus, products @ rows[:, :count].T)
+        every, table = np.r_[mus, self.points], np.r_[rows, np.eye(count, rows.shape[1])]
+        predicted = (table - way.misses(every) @ table)[: len(mus)]
+        sizes = self._sizes(rom, predicted, mus, samples)
+        logarithms = np.log(sizes[:, None] + TINY)
+        indicator = KrigedDefect(
+            self._kriging(mus, centred_products(logarithms)).weights(mus, table=logarithms)
+        )
+        misses = np.zeros((count, rows.shape[1]))
+        misses[validation.tested] = fold_rows - np.eye(*misses.shape)[validation.tested]
+        old, parts = rom.fit, (way.weights(every, table=table), real(misses), best - 1)
+        fit = KrigedFit(old.constraint, old.window, old.fitted, old.per_field, *parts)
+        rom = replace(rom, fit=fit, indicator=indicator)
+        measured = validation.of_coefficients(rom, fold_rows.astype(rom.dtype))
+        defects = self._sizes(rom, fold_rows, tested, folds)
+        return self.start._replace(rom=rom), measured._replace(defects=defects)
+
+    def _kriging(self, mus: np.ndarray, products: np.ndarray) -> Kriging:
+        """Its lengths come from some of the samples, which tell them as well as all would."""
+        some = slice(LAW_FIT.judged_samples)
+        return Kriging.fitted(mus[some], products[some, some], self.logarithmic)
+
+    def _sizes(
+        self, rom: Rom, rows: np.ndarray, mus: np.ndarray, answers: list[Answer]
+    ) -> np.ndarray:
+        """The relative error that the law sees in what these coefficients give for some answers."""
+        pairs = zip(self._sensed(rom, rows, mus), answers, strict=True)
+        sizes = [np.hypot(np.abs(own - x.sensed).mean(), x.left) for own, x in pairs]
+        return np.minimum(sizes / np.abs(self.defect.runs).mean(), 1)

@@ -1,0 +1,183 @@
+"""The fit to a law on a mesh, against exact flows and full solves."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.stats import qmc
+
+import jaxrom
+from benchmarks import unstructured
+from jaxrom.geometry.tracking import Tracker
+from jaxrom.models.law import Conversion
+from jaxrom.training.law_fit import defect, offline
+from jaxrom.training.scores import over_variation
+from jaxrom.training.settings import LAW_FIT
+from tests.helpers import ROOT, assert_near, central
+
+GAS = jaxrom.Euler(1.4, 2)
+LAW = jaxrom.Law(GAS, {"floor": jaxrom.Wall(), "roof": jaxrom.Wall()})
+MESH = unstructured.simplices(
+    24, 8, shaped=lambda a, r: (1 + 0.4 * r) * np.array([np.sin(a), np.cos(a)])
+)
+POINTS = qmc.scale(
+    np.r_[np.eye(2), [[0, 0], [1, 1]], qmc.Halton(2, seed=0).random(4)], [1.5, 1], [3, 2]
+)
+TESTED = [[1.7, 1.2], [2.1, 1.8], [2.8, 1.4]]
+
+
+def vortex(mach, density):
+    """An exact supersonic flow between two circular walls, at the nodes."""
+    x, y = np.asarray(MESH.points).T
+    square = x**2 + y**2
+    own = (1 + 0.2 * mach**2 * (1 - 1 / square)) ** 2.5
+    velocity = np.array([y, -x]) * mach / square / density**0.5
+    return np.asarray(GAS.to_conserved([density * own, *velocity, own**1.4 / 1.4]))
+
+
+def runs(order=slice(None)):
+    values, table = (
+        [vortex(*mu)[order] for mu in POINTS],
+        {"mach": POINTS[:, 0], "rho": POINTS[:, 1]},
+    )
+    return jaxrom.Snapshots(values, table, fields=GAS.fields, grid=MESH)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def fewer_samples():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            offline, "LAW_FIT", dataclasses.replace(LAW_FIT, samples_per_parameter=(16, 16))
+        )
+        yield
+
+
+def _steepening(mu):
+    return 0.1 + 0.2 * jnp.sin(3 * mu[0]) ** 2
+
+
+STRIP = unstructured.simplices(24, 24)
+BURGERS = jaxrom.Law(jaxrom.Equation([lambda w, mu: w, lambda w, mu: _steepening(mu) * w**2 / 2]))
+
+
+def wave(m):
+    """The exact solution of u_x + a(m) u u_y = 0, by its characteristics."""
+    (x, y), u = np.asarray(STRIP.points).T, 1.0
+    for _ in range(100):
+        u = 1 + np.exp(-(((y - float(_steepening([m])) * u * x - 0.3) / 0.2) ** 2)) / 2
+    return u[None]
+
+
+def waves():
+    places = [0, 0.3, 0.7, 1]
+    return jaxrom.Snapshots([*map(wave, places)], {"m": places}, axes="member field x", grid=STRIP)
+
+
+@pytest.fixture(scope="module")
+def rom():
+    return jaxrom.train(waves(), law=BURGERS)
+
+
+def wave_error(rom):
+    return max(over_variation(rom.solve(m).state, wave(m)) for m in (0.15, 0.5, 0.85))
+
+
+def worst(rom, truth, points):
+    pairs = ((rom.solve(mu).state, truth(*mu)) for mu in points)
+    return max(over_variation(*(np.asarray(GAS.pressure(w)) for w in pair)) for pair in pairs)
+
+
+def test_the_law_knows_what_the_runs_do_not_and_the_estimate_covers_the_error(rom):
+    assert "Huber fit of the conservation defect" in rom.report.choice
+    assert wave_error(rom) < wave_error(jaxrom.train(waves())) / 3
+    assert np.array_equal(rom.solve(0.3).state, wave(0.3))
+    for m in (0.15, 0.5, 0.85):
+        solution = rom.solve(m)
+        assert jaxrom.relative_error(solution, wave(m)) < solution.error_estimate < 0.02
+        assert np.linalg.norm(solution.state - wave(m)) < np.linalg.norm(rom.local_error(m))
+
+
+def test_gradients_and_saving(rom, tmp_path):
+    def moment(m):
+        return rom.solve(m).state[0] @ STRIP.points[:, 1]
+
+    assert_near(jax.grad(moment)(0.45), central(moment, 0.45), 1e-5)
+    rom.save(tmp_path / "rom")
+    assert np.array_equal(jaxrom.load(tmp_path / "rom").solve(0.45).state, rom.solve(0.45).state)
+
+
+def test_a_sweep_of_loads_decodes_the_wall_alone(monkeypatch):
+    given = runs()
+    given.fields, sizes, flow = ("a", "b", "c", "p"), [], Tracker.flow
+    rom = jaxrom.interpolate(given, aligned=True, scheme="cubic")
+
+    def output(solution):
+        return jaxrom.surface(rom, solution, boundary="roof").pressure
+
+    wanted = [output(rom.solve(mu)) for mu in TESTED]
+    monkeypatch.setattr(Tracker, "flow", lambda own, v: sizes.append(len(v)) or flow(own, v))
+    assert_near(jaxrom.sweep(rom, TESTED, output).outputs, wanted, 1e-10)
+    assert sizes[-1] < MESH.shape[0]
+
+
+@pytest.mark.slow
+def test_gmres_does_as_well_as_the_factors(rom, monkeypatch):
+    monkeypatch.setattr(defect, "LAW_FIT", dataclasses.replace(LAW_FIT, factorised=(0, 0)))
+    assert wave_error(jaxrom.train(waves(), law=BURGERS)) < 1.3 * wave_error(rom)
+
+
+@pytest.mark.slow
+def test_a_model_on_a_mesh_and_its_runs_in_other_variables_are_fitted():
+    model = unstructured.ramp(16)
+    points = np.r_[model.parameters.lattice(2), model.parameters.sample(3)]
+    tested, own = [[2.2, 9.0], [2.7, 11.0]], jaxrom.train(model, points)
+
+    def truth(*mu):
+        return model.solve(mu).state
+
+    plain = worst(jaxrom.interpolate(model, points, aligned=True, scheme="cubic"), truth, tested)
+    assert "conservation defect" in own.report.choice and worst(own, truth, tested) < plain / 1.5
+    values = [GAS.to_primitive(truth(*mu))[np.array([0, 3, 1, 2])] for mu in points]
+    table, meshes = dict(zip("ab", points.T, strict=True)), [*map(model.grid_at, points)]
+    given = jaxrom.Snapshots(values, table, fields=["rho", "p", "U_x", "U_y"], grid=meshes)
+    rom = jaxrom.train(given, law=jaxrom.Law(GAS, {"floor": jaxrom.Wall()}))
+    assert "conservation defect" in rom.report.choice
+    for mu in tested:
+        assert over_variation(rom.solve(mu).state[1], GAS.pressure(truth(*mu))) < plain / 1.5
+
+
+@pytest.mark.parametrize(
+    ("order", "law", "message"),
+    [
+        (slice(None), jaxrom.Law(jaxrom.Euler(1.67, 2)), "gamma seems to be 1.4"),
+        ([0, 2, 1, 3], LAW, "momentum_x and momentum_y seem to be swapped"),
+        (slice(None), jaxrom.Law(GAS, {"left": jaxrom.Wall()}), "wall at 'left'"),
+        (slice(None), jaxrom.Law(jaxrom.Euler(1.4, 3)), "3 dimensions"),
+    ],
+)
+def test_a_wrong_law_is_named(order, law, message):
+    with pytest.raises(ValueError, match=message):
+        jaxrom.train(runs(order), law=law)
+
+
+def test_a_wrong_law_from_files_is_only_warned_of():
+    given = runs()
+    given.law = jaxrom.Law(jaxrom.Euler(1.67, 2))
+    with pytest.warns(UserWarning, match="not used.*gamma seems to be 1.4"):
+        assert "defect" not in jaxrom.train(given).report.choice
+
+
+@pytest.mark.parametrize(("folder", "wall"), [("su2/euler", "wall"), ("openfoam/gas", "ramp")])
+def test_the_law_is_read_from_a_solvers_folder(folder, wall):
+    law = jaxrom.read_snapshots(ROOT / "tests/data/solvers" / folder).law
+    assert np.isclose(law.equation.gamma, 1.4, rtol=1e-5) and wall in law.walls
+
+
+def test_a_pressure_and_a_temperature_follow_a_correction():
+    conversion = Conversion.of(GAS, ["rho", "p", "U_x", "U_y", "T", "nut"], (0, 1))
+    state = jnp.array([2.0, 3, 1, 0, 0.5, 0.1])[:, None]
+    w = GAS.to_conserved(jnp.array([4.0, 1, 2, 12])[:, None])
+    assert_near(conversion.changed(GAS, state, w)[:, 0], [4, 12, 1, 2, 1, 0.1], 1e-14)
+    assert_near(conversion.viscosity(state), 0.2, 1e-14)
