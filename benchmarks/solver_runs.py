@@ -1,4 +1,4 @@
-"""A campaign of SU2 runs: the ROM beside POD with Gaussian processes, at its test runs.
+"""A campaign of SU2 runs: each step of the ROM beside Gaussian processes, at its test runs.
 
     python -m benchmarks.solver_runs inlet|swept_wing FOLDER
 
@@ -17,63 +17,88 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxrom
+from benchmarks.fit_parts import pressures
 from benchmarks.measure import RESULTS, Table, once
 from jaxrom.rom.other_meshes import moved_to
 from jaxrom.spaces.weights import unit_points
 from jaxrom.training.scores import over_variation
 
 
-def pod_with_gaussian_processes(runs, points):
-    """All modes, each with a process of its own, on the mesh to which the ROM morphs the runs."""
-    states, (unit, lower, size) = (
-        np.asarray(runs.dictionary().snapshots[-1]),
-        unit_points(runs.points),
-    )
-    mean, scale = states.mean(axis=0), states.std(axis=(0, 2))[:, None]
-    shares, sizes, modes = np.linalg.svd(((states - mean) / scale).reshape(len(states), -1), False)
+def gaussian_processes(runs, columns, points):
+    """Each column of values at the runs gets a process of its own."""
+    unit, lower, size = unit_points(runs.points)
     kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(len(size)), (0.1, 30), 2.5)
     process = GaussianProcessRegressor(
         kernel + kernels.WhiteKernel(1e-4, (1e-8, 1)), normalize_y=True
     )
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = [process.fit(unit, own).predict((points - lower) / size) for own in shares.T[:-1]]
-    return (np.transpose(found) * sizes[:-1] @ modes[:-1]).reshape(-1, *mean.shape) * scale + mean
+        found = [process.fit(unit, own).predict((points - lower) / size) for own in columns.T]
+    return np.transpose(found)
+
+
+def pod_with_gaussian_processes(runs, points):
+    """All modes, on the mesh to which the ROM morphs the runs."""
+    states = np.asarray(runs.dictionary().snapshots[-1])
+    mean, scale = states.mean(axis=0), states.std(axis=(0, 2))[:, None]
+    shares, sizes, modes = np.linalg.svd(((states - mean) / scale).reshape(len(states), -1), False)
+    found = gaussian_processes(runs, shares[:, :-1], points) * sizes[:-1] @ modes[:-1]
+    return found.reshape(-1, *mean.shape) * scale + mean
 
 
 def main(name, folder):
     runs, held = (jaxrom.read_snapshots(folder / x, folder / f"{x}.csv") for x in ("train", "test"))
-    gas = jaxrom.Euler(1.4, held.grid[0].dimension)
+    gas, (rom, seconds) = runs.law.equation, once(lambda: jaxrom.train(runs))
+    print(f"Training took {seconds:.0f} s.\n{rom.report}")
 
     def pressure(state):
         return np.asarray(gas.pressure(np.asarray(state)[: len(gas.fields)]))
 
-    rom, seconds = once(lambda: jaxrom.train(runs))
-    rivals = pod_with_gaussian_processes(runs, held.points)
-    found = {"POD with Gaussian processes": [], "jaxrom": []}
-    for mu, mesh, rival in zip(held.points, held.grid, rivals, strict=True):
-        moved = moved_to(rom.model, jaxrom.Solution(rival, 0), mesh), rom.solve(mu, grid=mesh)
-        for own, solution in zip(found.values(), moved, strict=True):
-            own.append(pressure(solution.state))
-    truths, table = [pressure(run[-1]) for run in held.runs()], Table(name)
+    def counts(given, pressures):
+        """Lift and drag, from a gas at rest with each pressure."""
+        found = []
+        for mu, mesh, p in zip(given.points, given.grid, pressures, strict=True):
+            state = gas.to_conserved([1 + 0 * p, *[0 * p] * gas.dimensions, p])
+            wall = jaxrom.surface(rom.model, jaxrom.Solution(state, 0, mu=mu, grid=mesh))
+            found.append([1e3 * wall.lift, 1e4 * wall.drag])
+        return np.array(found)
+
+    def move(mesh):
+        return lambda p: np.asarray(moved_to(rom.model, jaxrom.Solution(p[None], 0), mesh).state[0])
+
+    known, truths = ([pressure(run[-1]) for run in x.runs()] for x in (runs, held))
+    moves, rivals = list(map(move, held.grid)), pod_with_gaussian_processes(runs, held.points)
+    found = {
+        "POD with Gaussian processes": [f(pressure(x)) for f, x in zip(moves, rivals, strict=True)]
+    }
+    found |= pressures(rom, runs.law, held.points, truths, moves)
+    table, loads = Table(name), counts(held, truths)
     walls = [np.unique(mesh.boundaries["wall"]) for mesh in held.grid]
+
+    def add(method, own_loads, **errors):
+        errors |= dict(zip(("lift_", "drag_"), np.abs(own_loads - loads).T, strict=True))
+        row = {f"{key}median": np.median(x) for key, x in errors.items()}
+        row |= {f"{key}worst": np.max(x) for key, x in errors.items()}
+        table.add(case=name.replace("_", " "), method=method, **row)
+
+    add(
+        "Gaussian processes on the loads",
+        gaussian_processes(runs, counts(runs, known), held.points),
+    )
     for method, own in found.items():
         triples = zip(own, truths, walls, strict=True)
         field, wall = np.transpose(
             [(over_variation(p, true), over_variation(p[at], true[at])) for p, true, at in triples]
         )
-        table.add(
-            case=name.replace("_", " "),
-            method=method,
-            **{"median": np.median(field), "worst": field.max()},
-            **{"wall_median": np.median(wall), "wall_worst": wall.max()},
-        )
-    print(f"Training took {seconds:.0f} s.\n{rom.report}")
-    axes, at = (figure := Figure()).subplots(), walls[worst := field.argmax()]
+        add(method, counts(held, own), **{"": field, "wall_": wall})
+    own = found["and regressed: the ROM"]
+    worst = np.argmax(list(map(over_variation, own, truths)))
+    axes, at = (figure := Figure()).subplots(), walls[worst]
     for label, p in {"SU2": truths[worst], "jaxrom": own[worst]}.items():
         axes.plot(held.grid[worst].points[at, 0], p[at], ".", markersize=2, label=label)
     axes.set(xlabel="x", ylabel="wall pressure", title=f"worst: {held.points[worst]}")
     axes.legend()
     figure.savefig(RESULTS / f"{name}-worst.png", dpi=80)
+    rom.save(RESULTS / f"{name}.jaxrom")
 
 
 if __name__ == "__main__":

@@ -128,9 +128,11 @@ def meshes():
 
 
 def solver_runs():
-    yield "Campaign", "Method", "Pressure", "On the wall"
+    yield "Campaign", "Method", "Pressure", "On the wall", "Lift, counts", "Drag, counts"
     for row in rows("inlet", "swept_wing"):
-        yield row["case"], row["method"], errors(row), errors(row, "wall_")
+        fields = (errors(row, key) if "median" in row else "" for key in ("", "wall_"))
+        loads = (slashed(row[f"{key}_median"], row[f"{key}_worst"]) for key in ("lift", "drag"))
+        yield row["case"], row["method"], *fields, *loads
 
 
 def exact():

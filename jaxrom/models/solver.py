@@ -31,7 +31,7 @@ class Solution(HasStatus):
         status: a `Status` code; see also `ok` and `message`.
         states: the states at `times`, if any were asked for.
         times: the instants of `states`, each rounded to the nearest time step.
-        coefficients: a ROM's weights at the final time.
+        coefficients: a ROM's weights at the final time, and then the amounts of any corrections.
         indicator: a ROM's scaled L1 residual over the run, with the initial mismatch.
         error_estimate: for a ROM from `train`, the relative L1 error of the first field, on the
             high side. With `times`, it is the largest at those times.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import dot, real, safe_sqrt
+from jaxrom.core.arrays import real, safe_sqrt
 from jaxrom.rom.kriged_fit import KrigedFit
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.kriging import leave_one_out
@@ -29,10 +29,9 @@ class Scatter(NamedTuple):
     shares: Float[Array, " tried"]
     factors: Float[Array, " fields"]
 
-    def spread(self, centre: Array, others: Array) -> Array:
-        """The root mean square by which something that is computed from the others differs."""
-        shares = self.shares.reshape(-1, *[1] * centre.ndim)
-        return safe_sqrt(jnp.sum(shares * (others - centre[None]) ** 2, axis=0))
+    def mean(self, values: Array) -> Array:
+        """Of something that is computed from each of the others."""
+        return jnp.sum(self.shares.reshape(-1, *[1] * (values.ndim - 1)) * values, axis=0)
 
 
 def _cell_means(values: Array) -> Array:
@@ -65,16 +64,13 @@ def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> S
         jnp.concatenate([q[None], q[None] + _STEP * moves]),
     )
     found = Scatter(states[0], states[1:], closeness / closeness.sum(), estimates)
-    usual = dot(
-        found.shares,
-        jax.vmap(_cell_means)(jnp.abs(states[1:] - states[:1])).reshape(len(moves), -1),
-    )
+    usual = _cell_means(found.mean(jnp.abs(states[1:] - states[:1]))).ravel()
     wanted = estimates * _cell_means(jnp.abs(found.state)).ravel()
     return found._replace(factors=jnp.where(usual > 0, wanted / jnp.where(usual > 0, usual, 1), 0))
 
 
 def local_error(found: Scatter) -> Float[Array, "fields *cells"]:
     """The spread of the likely answers, scaled to the estimate."""
-    spread = found.spread(found.state, found.others)
+    spread = safe_sqrt(found.mean((found.others - found.state[None]) ** 2))
     spread = jnp.maximum(spread, _EVERYWHERE * _cell_means(spread))
     return found.factors.reshape(-1, *[1] * (spread.ndim - 1)) * spread

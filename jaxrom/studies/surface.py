@@ -29,8 +29,8 @@ from jaxrom.rom.rom import Rom
 _CALL = "surface(rom_or_model, rom_or_model.solve(mu))"
 _NO_WALL = "This model has no Wall among its boundaries, so it has no surface."
 _ESTIMATED = "lift", "drag", "moment", "pressure_coefficient"
-# A norm averages over many errors, and a load is one: 1.65 deviations cover nine in ten, not 1.2.
-_ONE_NUMBER = 1.4
+# A norm averages over many errors, and a load is one, so it scatters more.
+_ONE_NUMBER = 1.25
 
 
 class _Unstated(float):
@@ -173,7 +173,7 @@ def surface(
     every = jax.lax.stop_gradient(
         jax.vmap(coefficients)(jnp.concatenate([likely.state[None], likely.others]))
     )
-    errors = (_ONE_NUMBER * likely.factors[0] * likely.spread(x[0], x[1:]) for x in every)
+    errors = (_ONE_NUMBER * likely.factors[0] * likely.mean(jnp.abs(x[1:] - x[:1])) for x in every)
     return replace(
         found, **{f"{name}_error": x for name, x in zip(_ESTIMATED, errors, strict=True)}
     )

@@ -150,7 +150,7 @@ def _by_mesh_defect(measured: Measurement, runs: int) -> tuple[Factors, Table]:
         own = errors[:, *at]
         usual = np.array([np.median(own / (measured.defects + TINY)), np.median(own)]) / 2**0.5
         terms = usual[:, None] * [measured.defects, np.ones_like(own)]
-        scales[:, *at] = ESTIMATE.kriging_margin * usual * likeliest_scales(own, terms, 0 * own)
+        scales[:, *at] = ESTIMATE.fit_margin * usual * likeliest_scales(own, terms, 0 * own)
     return scales[0], np.broadcast_to(scales[1], (runs, *scales[1].shape))
 
 
@@ -161,11 +161,13 @@ def _deviations(weights: KrigingWeights, mu: Array, q: Array) -> Array:
 
 def _by_deviation(
     weights: KrigingWeights, validation: CrossValidation, measured: Measurement
-) -> Factors:
-    """The factors on kriging's own deviation, which holds the runs' noise as well as their gaps."""
+) -> tuple[Factors, Table]:
+    """The factors on kriging's own deviation, and floors for the noise that it underrates."""
     signals = _deviations(weights, validation.points[validation.tested], measured.coefficients)
-    ratios = np.minimum(measured.errors, 1 / TINY) / (signals[:, None, None] + TINY)
-    return ESTIMATE.kriging_margin * np.quantile(ratios, ESTIMATE.quantile, axis=0)
+    noise = ESTIMATE.kriging_noise * np.median(signals)
+    ratios = np.minimum(measured.errors, 1 / TINY) / (signals[:, None, None] + noise + TINY)
+    factors = ESTIMATE.kriging_margin * np.quantile(ratios, ESTIMATE.quantile, axis=0)
+    return factors, np.broadcast_to(noise * factors, validation.sizes.shape)
 
 
 def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Factors:
@@ -192,8 +194,7 @@ def calibrated(
     elif measured.defects is not None:
         factors, floors = _by_mesh_defect(measured, len(nodes))
     elif isinstance(rom.weights, KrigingWeights) and validation.surrounded:
-        kriging, floors = rom.weights, np.zeros_like(losses)
-        factors = _by_deviation(kriging, validation, measured)
+        factors, floors = _by_deviation(kriging := rom.weights, validation, measured)
     else:
         factors, floors = _by_distance(rom, validation, measured, nodes)
     instants, first = np.unique(rom.model.shares_of_run(validation.steps), return_index=True)

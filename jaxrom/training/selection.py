@@ -176,12 +176,12 @@ class Selection:
             timed = [*map(self.interpolated, offers)] or aligned
             aligned = min(aligned, timed, key=lambda found: min(map(self.rank, found)))
             best = self._leader(plain, aligned)
-        # No fold sees along a parameter that has two values, so a small score proves nothing then.
-        if self.rank(best) <= _SMALL and 2 not in self.counts:
-            return best
         if aligned and (found := self.route.regressed_fit(*aligned[0], self.validation)):
             self.tried.append(Measured(*found))
             return self._leader(plain, self.tried[-1:])
+        # No fold sees along a parameter that has two values, so a small score proves nothing then.
+        if self.rank(best) <= _SMALL and 2 not in self.counts:
+            return best
         fitted = self._fitted([entry for entry in aligned if self._near(entry, best)])
         best = min([best, *fitted], key=self.rank)
         if self.route.fits_plain_blends and (

@@ -61,8 +61,12 @@ class Estimate:
     """Without a defect: of error over remoteness, among the folds."""
     margin: float = 2.0
     """On what the folds show. Half the gap is a quarter the remoteness, but half the error."""
-    kriging_margin: float = 1.5
+    kriging_margin: float = 1.25
     """The same for kriging's deviation. Registration has seen the runs that are left out."""
+    kriging_noise: float = 0.5
+    """Of the folds' usual deviation: what does not shrink with the gaps, as a new mesh's error."""
+    fit_margin: float = 1.5
+    """Over the likeliest error of a fit on a mesh, about which errors scatter by a third."""
     floor: float = 0.1
     """Times the roughness."""
 
@@ -177,8 +181,10 @@ class LawFit:
     """In the Jacobian, away from shocks; 0.5 would be Rusanov's."""
     factorised: tuple[int, int] = (100_000, 2_000)
     """In 2D and in 3D, the most points on which the Jacobian is factorised."""
+    most_points: int = 200_000
+    """A larger mesh is not fitted: in 3D each of its samples would take over a minute."""
     krylov: tuple[float, int] = (0.1, 30)
-    """With more, the tolerance of GMRES and its most steps."""
+    """Where it is not factorised, the tolerance of GMRES and its most steps."""
     steps: int = 2
     """Of Broyden's method."""
     pull: float = 0.003

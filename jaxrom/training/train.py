@@ -10,6 +10,7 @@ from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
+from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.rom import Rom
@@ -66,14 +67,14 @@ def _by_law(
 ) -> Rom:
     """A law that the user `stated` must hold. One that was read from files is only a guess."""
     model = with_loads(model, members, law)
-    if (reason := why_not_fitted(law, model)) is None:
+    if (reason := why_not_fitted(law.equation, model)) is None:
         try:
             return assemble(model, members._replace(law=law), frames, began)
         except LawMismatch as error:
             if stated:
                 raise
             warnings.warn(f"The law in the runs' settings is not used. {error}", stacklevel=4)
-    elif stated:
+    elif stated or (model.steady and can_triangulate(model.grid)):
         warnings.warn(f"The answers are not fitted to the law: {reason}.", stacklevel=4)
     return assemble(model, members, frames, began)
 

@@ -207,7 +207,11 @@ class Defect:
                 return found + found[-1:] * (1 + corrections - len(found))
             state = np.asarray(self.variables.changed(blend.state, real(w), real(mu)), float)
             change = blend.reader @ (state - np.asarray(blend.state)).T
-            found.append(Answer(blend.q, change.astype(np.float32), self.sensed(state, mu), left))
+            found.append(
+                Answer(
+                    blend.q, np.nan_to_num(change).astype(np.float32), self.sensed(state, mu), left
+                )
+            )
             if len(found) > corrections:
                 return found
             error = error_of(blend, w := w - LAW_FIT.relaxation * error)

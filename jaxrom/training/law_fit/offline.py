@@ -8,18 +8,19 @@ from scipy.stats import qmc
 
 from jaxrom.core.arrays import real
 from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
-from jaxrom.core.parallel import in_threads
+from jaxrom.core.parallel import in_threads, progress_bar
 from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.rom.kriged_fit import KrigedDefect, KrigedFit
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.flow_frame import FlowFrame
-from jaxrom.spaces.kriging import Kriging, centred_products
+from jaxrom.spaces.kriging import Kriging, KrigingWeights, centred_products
 from jaxrom.spaces.weights import twins, unit_points
 from jaxrom.training.candidates import Candidate
-from jaxrom.training.cross_validation import CrossValidation, Measurement
+from jaxrom.training.cross_validation import CrossValidation, Fold, Measurement
 from jaxrom.training.flow_frames import inner_products
 from jaxrom.training.law_fit.balance import Balance, weights_at
 from jaxrom.training.law_fit.defect import Answer, Defect
@@ -35,10 +36,8 @@ class LawFit:
         space, mesh = start.rom.space, start.rom.grid
         assert isinstance(space, FlowFrame) and isinstance(mesh, Mesh)
         self.balance, self.start, self.space = balance, start, space
-        self.points, self.logarithmic = (
-            np.asarray(space.parameters, float),
-            start.interpolant.logarithmic,
-        )
+        self.points = np.asarray(space.parameters, float)
+        self.logarithmic = start.interpolant.logarithmic
         self.defect = Defect(balance, space, Triangulation(mesh))
 
     def answers(
@@ -50,10 +49,8 @@ class LawFit:
     ) -> list[list[Answer]]:
         """`Defect.answers` at some points, from the usable runs."""
         usable = usable & (twins(self.points) == np.arange(len(usable)))
-        weights, poser = (
-            self.start.interpolant.weights(self.points, usable),
-            self.balance.poser(usable),
-        )
+        weights = self.start.interpolant.weights(self.points, usable)
+        poser = self.balance.poser(usable)
         free = self.defect.free(unit_points(self.points, 0.0, self.logarithmic)[0], usable)
 
         @numpy_promotion()
@@ -61,7 +58,12 @@ class LawFit:
             q = np.asarray(weights_at(weights, real(mu)), float)
             return self.defect.answers(mu, q, free, poser, corrections, width)
 
-        return list(in_threads(at, mus)) if len(mus) > 1 else [at(mus[0])]
+        found = []
+        with progress_bar(len(mus), "fits to the law", None) as bar:
+            for own in in_threads(at, mus):
+                found.append(own)
+                bar.update()
+        return found
 
     def _score(self, validation: CrossValidation, found: Sequence[np.ndarray]) -> float:
         """The mean logarithm of the errors: of the pressure, and as much of the walls' forces."""
@@ -94,8 +96,8 @@ class LawFit:
 
     def _modes(self, answers: list[Answer]) -> tuple[np.ndarray, Float[np.ndarray, "values modes"]]:
         """The corrections' leading modes, and what gives their amounts in any correction."""
-        scale = np.asarray(self.space.aligned[0]).std(axis=(0, 1)) + UNDERFLOW
-        scale = np.where(np.any([x.correction.any(axis=0) for x in answers], axis=0), scale, 1)
+        scale = np.asarray(self.space.aligned[0]).std(axis=(0, 1), dtype=float)
+        scale = np.where(scale > 0, scale, 1)
         flat = np.array([(x.correction / scale).ravel() for x in answers])
         energies, mixes = (x[..., ::-1] for x in np.linalg.eigh(flat @ flat.T))
         kept = np.flatnonzero(energies > SMALL**2 * energies[0])[: LAW_FIT.modes]
@@ -103,50 +105,59 @@ class LawFit:
         modes = modes.reshape(len(kept), *answers[0].correction.shape)
         return modes * scale, (modes / scale).reshape(len(kept), flat.shape[1]).T
 
+    def _chosen(
+        self, validation: CrossValidation, interpolated: Measurement
+    ) -> tuple[int, list[Answer]] | None:
+        """The best number of corrections, and its answers in the folds; None for no fit at all."""
+
+        def fold(own: Fold) -> list[list[Answer]]:
+            return self.answers(self.points[own.tested], ~own.left_out, LAW_FIT.corrections)
+
+        found = (answers for own in in_threads(fold, validation.folds) for answers in own)
+        steps, tested = [*map(list, zip(*found, strict=True))], self.points[validation.tested]
+        rivals = [self._sensed(self.start.rom, interpolated.coefficients, tested)]
+        rivals += [[answer.sensed for answer in step] for step in steps]
+        best = int(np.argmin([self._score(validation, x) for x in rivals]))
+        return (best - 1, steps[best - 1]) if best else None
+
+    def _tabulated(
+        self, rom: Rom, mus: np.ndarray, rows: np.ndarray, samples: list[Answer]
+    ) -> tuple[KrigingWeights, KrigedDefect]:
+        """Kriging of the samples' coefficients and the runs', and of the error that it leaves."""
+        count, fields = len(self.points), slice(len(self.balance.equation.fields))
+        weights = rows[:, :count]
+        way = self._kriging(mus, weights @ inner_products(self.space, fields) @ weights.T)
+        every, table = np.r_[mus, self.points], np.r_[rows, np.eye(count, rows.shape[1])]
+        by_the_others = (table - way.misses(every) @ table)[: len(mus)]
+        sizes = np.log(self._sizes(rom, by_the_others, mus, samples)[:, None] + TINY)
+        left = self._kriging(mus, centred_products(sizes)).weights(mus, table=sizes)
+        return way.weights(every, table=table), KrigedDefect(left)
+
     def regressed(
         self, validation: CrossValidation, interpolated: Measurement
     ) -> tuple[Candidate, Measurement] | None:
         """The fitted candidate and its errors in the folds; None if interpolation does as well."""
-        rom, count, tested = self.start.rom, len(self.points), self.points[validation.tested]
-
-        def fold(own: tuple) -> list[list[Answer]]:
-            return self.answers(self.points[own[1]], ~own[0], LAW_FIT.corrections)
-
-        steps = [*zip(*(x for own in in_threads(fold, validation.folds) for x in own), strict=True)]
-        rivals = [self._sensed(rom, interpolated.coefficients, tested)]
-        rivals += [[answer.sensed for answer in step] for step in steps]
-        if not (best := int(np.argmin([self._score(validation, x) for x in rivals]))):
+        mus, count, remedy = self._samples(), len(self.points), "Keep fewer fields, or no law"
+        require_memory(32.0 * len(mus) * self.space.aligned[0, 0].size, "The fit", remedy)
+        if (chosen := self._chosen(validation, interpolated)) is None:
             return None
-        mus, folds = self._samples(), list(steps[best - 1])
-        samples = [own[-1] for own in self.answers(mus, np.ones(count, bool), best - 1)]
-        sound = np.isfinite([answer.left for answer in samples])
-        if sound.sum() < count:
-            return None
-        mus, samples = mus[sound], [samples[i] for i in np.flatnonzero(sound)]
+        corrections, folds = chosen
+        samples = [own[-1] for own in self.answers(mus, np.ones(count, bool), corrections)]
+        # A blend that is unphysical somewhere has no defect, and keeps its interpolated weights.
         modes, projector = self._modes(samples)
-        rom = replace(rom, space=replace(self.space, corrections=real(modes)))
+        rom = replace(self.start.rom, space=replace(self.space, corrections=real(modes)))
         rows, fold_rows = (
             np.array([np.r_[x.q, x.correction.ravel() @ projector] for x in own])
             for own in (samples, folds)
         )
-        products = rows[:, :count] @ inner_products(
-            self.space, slice(len(self.balance.equation.fields))
-        )
-        way = self._kriging(mus, products @ rows[:, :count].T)
-        every, table = np.r_[mus, self.points], np.r_[rows, np.eye(count, rows.shape[1])]
-        predicted = (table - way.misses(every) @ table)[: len(mus)]
-        sizes = self._sizes(rom, predicted, mus, samples)
-        logarithms = np.log(sizes[:, None] + TINY)
-        indicator = KrigedDefect(
-            self._kriging(mus, centred_products(logarithms)).weights(mus, table=logarithms)
-        )
+        (table, indicator), old = self._tabulated(rom, mus, rows, samples), rom.fit
         misses = np.zeros((count, rows.shape[1]))
         misses[validation.tested] = fold_rows - np.eye(*misses.shape)[validation.tested]
-        old, parts = rom.fit, (way.weights(every, table=table), real(misses), best - 1)
-        fit = KrigedFit(old.constraint, old.window, old.fitted, old.per_field, *parts)
+        shared = old.constraint, old.window, old.fitted, old.per_field
+        fit = KrigedFit(*shared, table, real(misses), corrections)
         rom = replace(rom, fit=fit, indicator=indicator)
         measured = validation.of_coefficients(rom, fold_rows.astype(rom.dtype))
-        defects = self._sizes(rom, fold_rows, tested, folds)
+        defects = self._sizes(rom, fold_rows, self.points[validation.tested], folds)
         return self.start._replace(rom=rom), measured._replace(defects=defects)
 
     def _kriging(self, mus: np.ndarray, products: np.ndarray) -> Kriging:
@@ -160,4 +171,4 @@ class LawFit:
         """The relative error that the law sees in what these coefficients give for some answers."""
         pairs = zip(self._sensed(rom, rows, mus), answers, strict=True)
         sizes = [np.hypot(np.abs(own - x.sensed).mean(), x.left) for own, x in pairs]
-        return np.minimum(sizes / np.abs(self.defect.runs).mean(), 1)
+        return np.fmin(sizes / np.abs(self.defect.runs).mean(), 1)

@@ -8,6 +8,7 @@ from jaxrom.core.modules import replace
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.case import Case, FreeStream, stream_of
+from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
 from jaxrom.models.law import Conversion, Law
 from jaxrom.models.model import AbstractModel
@@ -17,11 +18,13 @@ from jaxrom.training.members import Members
 from jaxrom.training.settings import LAW_FIT
 
 
-def why_not_fitted(law: Law, model: AbstractModel) -> str | None:
+def why_not_fitted(equation: AbstractEquation, model: AbstractModel) -> str | None:
     """Why this law cannot be fitted to these runs, if it cannot."""
     if not (model.steady and can_triangulate(model.grid)):
         return "only steady runs on a Mesh with cells are fitted to one"
-    return "a bed is not fitted" if getattr(law.equation, "bed", None) is not None else None
+    if model.shape[0] > LAW_FIT.most_points:
+        return f"that would take hours on more than {LAW_FIT.most_points:,} points"
+    return "a bed is not fitted" if getattr(equation, "bed", None) is not None else None
 
 
 def _free_stream(far: np.ndarray, gas: Euler, mus: np.ndarray) -> FreeStream | None:

@@ -15,6 +15,7 @@ from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.flow_frames import flow_frame, inner_products
 from jaxrom.training.law_fit.balance import Balance, LawBalance, ModelBalance
 from jaxrom.training.law_fit.offline import LawFit
+from jaxrom.training.law_fit.stated import why_not_fitted
 from jaxrom.training.members import Members, is_lattice
 from jaxrom.training.routes.points import point_route
 from jaxrom.training.routes.route import Offer, Route
@@ -35,7 +36,7 @@ class CellRoute(Route):
         self.balance: Balance | None = None
         if members.law is not None:
             self.balance = LawBalance(members.law, model, members, logarithmic)
-        elif isinstance(model, FiniteVolume) and model.steady:
+        elif isinstance(model, FiniteVolume) and not why_not_fitted(model.equation, model):
             self.balance = ModelBalance(model)
 
     @property
