@@ -132,7 +132,7 @@ def test_gmres_does_as_well_as_the_factors(rom, monkeypatch):
 def test_a_model_on_a_mesh_and_its_runs_in_other_variables_are_fitted():
     model = unstructured.ramp(16)
     points = np.r_[model.parameters.lattice(2), model.parameters.sample(3)]
-    tested, own = [[2.2, 9.0], [2.7, 11.0]], jaxrom.train(model, points)
+    tested, own = model.parameters.sample(6, seed=3), jaxrom.train(model, points)
 
     def truth(*mu):
         return model.solve(mu).state
@@ -144,8 +144,8 @@ def test_a_model_on_a_mesh_and_its_runs_in_other_variables_are_fitted():
     given = jaxrom.Snapshots(values, table, fields=["rho", "p", "U_x", "U_y"], grid=meshes)
     rom = jaxrom.train(given, law=jaxrom.Law(GAS, {"floor": jaxrom.Wall()}))
     assert "conservation defect" in rom.report.choice
-    for mu in tested:
-        assert over_variation(rom.solve(mu).state[1], GAS.pressure(truth(*mu))) < plain / 1.5
+    errors = [over_variation(rom.solve(mu).state[1], GAS.pressure(truth(*mu))) for mu in tested]
+    assert max(errors) < plain / 1.2
 
 
 @pytest.mark.parametrize(

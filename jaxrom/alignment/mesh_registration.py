@@ -189,7 +189,7 @@ def _contrasts(nodes: np.ndarray, metric: np.ndarray | None, settings: Registrat
     contrast, near = leave_one_out(nodes, metric)
     rough = contrast * np.any(contrast != near, axis=1, keepdims=True)
     # Kriging cannot see a misalignment that is linear in the parameters, and with few runs most is.
-    unseen = min((nodes.shape[1] + 1) / len(nodes), 1) ** 2
+    unseen = min(nodes.shape[1] / len(nodes), 1) ** 2
     penalty = settings.strain * np.eye(len(nodes)) + settings.roughness * rough.T @ rough
     return contrast + unseen * (near - contrast), penalty, near
 

@@ -341,7 +341,7 @@ def _check_posed(
     curved = isinstance(grid, CurvilinearGrid | Mesh)
     if axes > 1 and (area or (mapping and not curved)):
         raise ValueError(
-            "area and mapping are for 1D grids only; a Grid.curvilinear or a Mesh takes a mapping."
+            "area and mapping are for 1D grids only; a Mesh or a Grid.curvilinear takes a mapping."
         )
     if diffusion is not None and not (callable(diffusion) and takes(diffusion, 2)):
         raise TypeError("diffusion must be a function of (w, mu), such as lambda w, mu: 0.01.")

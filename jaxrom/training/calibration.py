@@ -146,11 +146,12 @@ def _by_mesh_defect(measured: Measurement, runs: int) -> tuple[Factors, Table]:
     assert measured.defects is not None
     errors = np.minimum(measured.errors, 1 / TINY)
     scales = np.empty((2, *errors.shape[1:]))
+    margin = ESTIMATE.fit_margin * (1 + 2 / len(errors))  # Few folds tell the scale poorly.
     for at in np.ndindex(errors.shape[1:]):
         own = errors[:, *at]
         usual = np.array([np.median(own / (measured.defects + TINY)), np.median(own)]) / 2**0.5
         terms = usual[:, None] * [measured.defects, np.ones_like(own)]
-        scales[:, *at] = ESTIMATE.fit_margin * usual * likeliest_scales(own, terms, 0 * own)
+        scales[:, *at] = margin * usual * likeliest_scales(own, terms, 0 * own)
     return scales[0], np.broadcast_to(scales[1], (runs, *scales[1].shape))
 
 

@@ -65,7 +65,7 @@ class Estimate:
     """The same for kriging's deviation. Registration has seen the runs that are left out."""
     kriging_noise: float = 0.5
     """Of the folds' usual deviation: what does not shrink with the gaps, as a new mesh's error."""
-    fit_margin: float = 1.5
+    fit_margin: float = 1.35
     """Over the likeliest error of a fit on a mesh, about which errors scatter by a third."""
     floor: float = 0.1
     """Times the roughness."""
