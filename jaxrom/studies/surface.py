@@ -29,8 +29,8 @@ from jaxrom.rom.rom import Rom
 _CALL = "surface(rom_or_model, rom_or_model.solve(mu))"
 _NO_WALL = "This model has no Wall among its boundaries, so it has no surface."
 _ESTIMATED = "lift", "drag", "moment", "pressure_coefficient"
-# A norm averages over many errors, and a load is one, so it scatters more.
-_ONE_NUMBER = 1.25
+# A norm averages over many errors, and a load is one: 1.65 deviations cover nine in ten.
+_ONE_NUMBER = 1.65
 
 
 class _Unstated(float):
