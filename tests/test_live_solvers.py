@@ -7,6 +7,7 @@ import pytest
 
 import jaxrom
 from benchmarks.solvers import flood, openfoam, samples, su2
+from jaxrom.training.scores import scores
 from tests.helpers import assert_near
 from tests.test_solver_runs import DATA, assert_su2_loads, loads_of, one
 
@@ -39,6 +40,27 @@ def test_su2_starts_from_a_prediction(ending, run, tmp_path):
         assert_near([found[ours], first[theirs][0]], [converged[theirs][-1]] * 2, 1e-5)
 
 
+def _gains_by_the_law(runs, held):
+    """For each score, its worst without the runs' law over that with it."""
+    fitted, runs.law = jaxrom.train(runs), None
+    truths = [state[-1] for state in held.runs()]
+    own, plain = (
+        scores(rom.model, held.points, [rom.solve(mu).state for mu in held.points], truths)
+        for rom in (fitted, jaxrom.train(runs))
+    )
+    return {name: plain[name][1] / own[name][1] for name in own}
+
+
+def test_the_law_in_su2s_settings_mends_a_transonic_bump(tmp_path):
+    settings, mesh = su2.EULER | samples.STREAM, su2.bump(48, 12)
+    for part, machs in {"train": [0.6, 0.66, 0.73, 0.8], "test": [0.63, 0.7, 0.77]}.items():
+        for mach in machs:
+            su2.run(tmp_path / part / f"m{mach}", mesh, settings | {"MACH_NUMBER": mach})
+    gains = _gains_by_the_law(jaxrom.read_snapshots("train"), jaxrom.read_snapshots("test"))
+    assert min(gains["wall pressure, %"], gains["drag, counts"]) > 1.5
+    assert min(gains["Pressure, %"], gains["Density, %"]) > 1.1
+
+
 @pytest.mark.parametrize(
     "more",
     [
@@ -69,6 +91,15 @@ def test_openfoam_goes_on_from_a_prediction(run, tmp_path):
     ours, theirs = one("case"), one("held/at2.5")
     assert ours.times[-1] == 0.6
     assert_near(ours.values[-1], theirs.values[-1], 0.005)
+
+
+def test_the_law_in_openfoams_settings_mends_a_settled_ramp(tmp_path):
+    for part, speeds in {"train": [1.7, 2.2, 3.0, 4.0], "test": [1.9, 2.6, 3.5]}.items():
+        for speed in speeds:
+            openfoam.gas(tmp_path / part / f"at{speed}", speed, finer=8, end=3, step="0.001")
+    runs, held = (jaxrom.read_snapshots(part, steady=True) for part in ("train", "test"))
+    gains = _gains_by_the_law(runs, held)
+    assert min(gains["p, %"], gains["drag, counts"]) > 1.5 and gains["T, %"] > 1.3
 
 
 def test_anuga_reads_a_prediction(run, tmp_path):

@@ -20,15 +20,15 @@ def put(case, name, body, kind="dictionary"):
     path.write_text(f"{head}\n{body}\n")
 
 
-def ramp_mesh(case, layers):
+def ramp_mesh(case, layers, finer=1):
     outline = [(0, 0), (0.5, 0), (1.5, 0.2), (0, 1), (0.5, 1), (1.5, 1)]
     vertices = " ".join(f"({x} {y} {z})" for z in (0, 0.1 * layers) for x, y in outline)
     put(
         case,
         "system/blockMeshDict",
         f"""vertices ({vertices});
-blocks (hex (0 1 4 3 6 7 10 9) (2 4 {layers}) simpleGrading (1 1 1)
-        hex (1 2 5 4 7 8 11 10) (5 4 {layers}) simpleGrading (1 1 1));
+blocks (hex (0 1 4 3 6 7 10 9) ({2 * finer} {4 * finer} {layers}) simpleGrading (1 1 1)
+        hex (1 2 5 4 7 8 11 10) ({5 * finer} {4 * finer} {layers}) simpleGrading (1 1 1));
 defaultPatch {{ name sides; type {"empty" if layers == 1 else "patch"}; }}
 boundary (inlet {{ type patch; faces ((0 6 9 3)); }} outlet {{ type patch; faces ((2 5 11 8)); }}
           ramp {{ type wall; faces ((0 1 7 6) (1 2 8 7)); }}
@@ -60,10 +60,10 @@ writeCompression {compressed};""",
     )
 
 
-def gas(case, speed, layers=1, polyhedra=False, **writing):
-    """rhoCentralFoam to t = 0.2, with a speed of sound of 1."""
-    ramp_mesh(case, layers)
-    control(case, 0.2, 0.1, **writing)
+def gas(case, speed, layers=1, polyhedra=False, finer=1, end=0.2, **writing):
+    """rhoCentralFoam, with a speed of sound of 1."""
+    ramp_mesh(case, layers, finer)
+    control(case, end, end / 2, **writing)
     put(
         case,
         "system/fvSchemes",

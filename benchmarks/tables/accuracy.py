@@ -135,6 +135,17 @@ def solver_runs():
         yield row["case"], row["method"], *fields, *loads
 
 
+def unstructured():
+    (row,) = rows("unstructured", having="orders")
+    yield "Check", "Result"
+    yield (
+        "rate of a uniform flow: triangles, polygons, tetrahedra, polyhedra",
+        f"{row['uniform']:.0e}",
+    )
+    yield "order on a steady supersonic vortex", ", ".join(f"{x:.2f}" for x in row["orders"])
+    yield "an oblique shock's angle, and its pressure", percent(row["angle"], row["pressure"])
+
+
 def exact():
     yield "Problem", "400 cells", "800 cells"
     for row in rows("schemes"):
@@ -167,4 +178,4 @@ def uncertainty():
 
 
 TABLES = (headline, textbook, wider, generated, parts, estimate, built_in, derivatives, fields)
-TABLES += (published, loads, meshes, solver_runs, exact, orders, uncertainty)
+TABLES += (published, loads, meshes, solver_runs, unstructured, exact, orders, uncertainty)

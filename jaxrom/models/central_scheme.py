@@ -22,6 +22,7 @@ from jaxrom.models.fluxes import Hll, Hllc
 from jaxrom.models.oriented import Oriented, normal_flux
 
 State = Float[Array, "fields n"]
+UPWIND = 0.5  # The dissipation of Rusanov's flux.
 
 
 class Setting(NamedTuple):
@@ -142,10 +143,10 @@ class CentralScheme(eqx.Module):
         dissipation = 2 * self._swept(w, at)[None] * (second[None] * jumps - fourth[None] * bends)
         return self._net(w, given, at, dissipation)
 
-    def compact(self, about: State, at: Setting, least: float) -> Operator:
+    def compact(self, about: State, at: Setting, least: Array) -> Operator:
         """A residual that reads only across each face, with its dissipation frozen at a state.
 
-        That is `least` away from shocks, and at most Rusanov's 0.5.
+        That is `least` away from shocks, and at most `UPWIND`.
         """
-        amounts = jnp.minimum(least + 2 * self._sensor(about, at), 0.5) * self._swept(about, at)
+        amounts = jnp.minimum(least + 2 * self._sensor(about, at), UPWIND) * self._swept(about, at)
         return lambda w: self._net(w, about, at, amounts[None] * jnp.subtract(*self._sides(w)))

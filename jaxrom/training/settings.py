@@ -177,8 +177,8 @@ class LawFit:
 
     damping: tuple[float, float] = (0.5, 0.02)
     """Jameson's usual coefficients, from which those of the runs are sought."""
-    dissipation: float = 0.02
-    """In the Jacobian, away from shocks; 0.5 would be Rusanov's."""
+    dissipations: tuple[float, ...] = (0.02, 0.15)
+    """In the Jacobian, away from shocks. The second is for where corrections diverge at once."""
     factorised: tuple[int, int] = (100_000, 2_000)
     """In 2D and in 3D, the most points on which the Jacobian is factorised."""
     most_points: int = 200_000

@@ -45,8 +45,8 @@ class Posed(eqx.Module):
         """What each volume loses. The interpolated `blend` has the boundary's data."""
 
     @abc.abstractmethod
-    def compact(self, about: Array, upwind: bool) -> Operator:
-        """A like residual that reads only across each face; if `upwind`, with a strong diagonal."""
+    def compact(self, about: Array, least: Array) -> Operator:
+        """A like residual that reads only across each face, with at `least` some dissipation."""
 
 
 class Balance(abc.ABC):
@@ -85,7 +85,7 @@ class _PosedModel(Posed):
     def residual(self, w: Array, blend: Array) -> Array:
         return self._losses(self.scheme, w)
 
-    def compact(self, about: Array, upwind: bool) -> Operator:
+    def compact(self, about: Array, least: Array) -> Operator:
         return lambda w: self._losses(replace(self.scheme, reconstruction=PiecewiseConstant()), w)
 
 
@@ -129,8 +129,8 @@ class _PosedLaw(Posed):
         given = law.to_conserved(v + dot(self.means - dot(v, self.shares.T), reached))
         return self.scheme.residual(w, given, self.setting)
 
-    def compact(self, about: Array, upwind: bool) -> Operator:
-        return self.scheme.compact(about, self.setting, 0.5 if upwind else LAW_FIT.dissipation)
+    def compact(self, about: Array, least: Array) -> Operator:
+        return self.scheme.compact(about, self.setting, least)
 
 
 @eqx.filter_jit

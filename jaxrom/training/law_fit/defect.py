@@ -1,6 +1,7 @@
 """The defect of an answer, measured as an error, and the fit and the corrections that lower it."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import equinox as eqx
@@ -186,7 +187,24 @@ class Defect:
         """The fit from some weights, and then each correction. One that does harm is not made."""
         start = self._blend(q, mu)
         posed = poser(mu, np.asarray(start.state))
-        inverse = self.inverter(posed, start.w)
+        for least in LAW_FIT.dissipations:
+            inverse = self.inverter(posed, start.w, real(least))
+            steps = self._steps(mu, start, free, posed, inverse, width)
+            found = list(itertools.islice(steps, 1 + max(corrections, 1)))
+            if len(found) > 1:
+                break
+        return (found + found[-1:] * corrections)[: 1 + corrections]
+
+    def _steps(
+        self,
+        mu: np.ndarray,
+        start: _Blend,
+        free: np.ndarray,
+        posed: Posed,
+        inverse: Callable[[State], State],
+        width: float,
+    ) -> Iterator[Answer]:
+        """The fit, and corrections for as long as they lower the error."""
         sensing = np.asarray(self.variables.sensing(start.w, real(mu)))
 
         def error_of(blend: _Blend, w: State) -> State:
@@ -199,19 +217,15 @@ class Defect:
             error = error_of(blend, np.asarray(blend.w))
             return blend, error, np.sum(error * sensing, axis=0)
 
+        def size(error: State) -> float:
+            return float(np.nan_to_num(np.abs(np.sum(error * sensing, axis=0)).mean(), nan=np.inf))
+
         blend, error = self._fitted(start, free, measure, width)
-        w, found = np.asarray(blend.w, float), list[Answer]()
+        w = np.asarray(blend.w, float)
         while True:
-            left = float(np.nan_to_num(np.abs(np.sum(error * sensing, axis=0)).mean(), nan=np.inf))
-            if found and not left < found[-1].left:
-                return found + found[-1:] * (1 + corrections - len(found))
             state = np.asarray(self.variables.changed(blend.state, real(w), real(mu)), float)
-            change = blend.reader @ (state - np.asarray(blend.state)).T
-            found.append(
-                Answer(
-                    blend.q, np.nan_to_num(change).astype(np.float32), self.sensed(state, mu), left
-                )
-            )
-            if len(found) > corrections:
-                return found
+            change = np.nan_to_num(blend.reader @ (state - np.asarray(blend.state)).T)
+            yield Answer(blend.q, change.astype("f4"), self.sensed(state, mu), left := size(error))
             error = error_of(blend, w := w - LAW_FIT.relaxation * error)
+            if not size(error) < left:
+                return

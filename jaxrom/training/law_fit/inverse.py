@@ -13,6 +13,7 @@ from jaxrom.core.arrays import real
 from jaxrom.core.implicit import Operator
 from jaxrom.geometry.operators import factorised
 from jaxrom.geometry.triangulation import Sparse
+from jaxrom.models.central_scheme import UPWIND
 from jaxrom.models.gmres import gmres
 from jaxrom.models.multigrid import Blocks, Multigrid, Pattern
 from jaxrom.models.steady import field_sizes
@@ -21,10 +22,10 @@ from jaxrom.training.settings import LAW_FIT
 
 
 @eqx.filter_jit
-def _blocks(pattern: Pattern, posed: Posed, w: Array, upwind: bool) -> tuple[Blocks, Array]:
+def _blocks(pattern: Pattern, posed: Posed, w: Array, least: Array) -> tuple[Blocks, Array]:
     """The Jacobian, scaled to entries of order one, and the scales of its rows and columns."""
     sizes = field_sizes(w)
-    found = pattern.blocks(jax.linearize(posed.compact(w, upwind), w)[1], w)
+    found = pattern.blocks(jax.linearize(posed.compact(w, least), w)[1], w)
     found *= (sizes.T / sizes)[None, ..., None]
     rows = 1 / jnp.abs(found).sum(axis=(0, 1, 2))
     return found * rows[None, None, None], jnp.stack(
@@ -33,8 +34,10 @@ def _blocks(pattern: Pattern, posed: Posed, w: Array, upwind: bool) -> tuple[Blo
 
 
 @eqx.filter_jit
-def _iterated(posed: Posed, w: Array, cycle: Operator, scales: Array, defect: Array) -> Array:
-    (rows, columns), product = scales, jax.linearize(posed.compact(w, False), w)[1]
+def _iterated(
+    posed: Posed, w: Array, least: Array, cycle: Operator, scales: Array, defect: Array
+) -> Array:
+    (rows, columns), product = scales, jax.linearize(posed.compact(w, least), w)[1]
     found = gmres(lambda x: rows * product(columns * x), cycle, rows * defect, *LAW_FIT.krylov)
     return columns * found[0]
 
@@ -47,9 +50,9 @@ class Factors:
         self.places = factorised(links + scipy.sparse.diags_array(2 * links.sum(axis=1))).perm_c
         self.order = np.argsort(self.places)
 
-    def __call__(self, posed: Posed, w: Array) -> Callable[[State], State]:
+    def __call__(self, posed: Posed, w: Array, least: Array) -> Callable[[State], State]:
         """The inverse of the Jacobian at a state. It gives NaN if there is none."""
-        blocks, (rows, columns) = map(np.asarray, _blocks(self.pattern, posed, w, False))
+        blocks, (rows, columns) = map(np.asarray, _blocks(self.pattern, posed, w, least))
         try:  # An upwind block may start with a zero, and the elimination does not pivot.
             inverses = np.linalg.inv(np.moveaxis(blocks[0], -1, 0))
             blocks = np.moveaxis(inverses @ np.moveaxis(blocks, -1, 1), 1, -1).astype("f4")
@@ -70,9 +73,11 @@ class Iterations:
 
     def __init__(self, links: Sparse, posed: Posed, w: Array) -> None:
         multigrid = Multigrid.of(links)
-        blocks, self.scales = _blocks(multigrid.pattern, posed, w, True)
+        blocks, self.scales = _blocks(multigrid.pattern, posed, w, real(UPWIND))
         self.cycle = eqx.filter_jit(Multigrid.cycle)(multigrid, blocks)
 
-    def __call__(self, posed: Posed, w: Array) -> Callable[[State], State]:
+    def __call__(self, posed: Posed, w: Array, least: Array) -> Callable[[State], State]:
         """As `Factors`."""
-        return lambda defect: np.asarray(_iterated(posed, w, self.cycle, self.scales, real(defect)))
+        return lambda defect: np.asarray(
+            _iterated(posed, w, least, self.cycle, self.scales, real(defect))
+        )
