@@ -96,7 +96,8 @@ class Output:
             states = None if blank.states is None else narrowed(blank.states)
             blank = dataclasses.replace(blank, state=narrowed(blank.state), states=states)
         try:
-            lowered = jax.jit(lambda solution: self._apply(solution), keep_unused=True).lower(blank)
+            # Returning the solution keeps every argument, and lets what is unused be dropped.
+            lowered = jax.jit(lambda solution: (self._apply(solution), solution)).lower(blank)
         except (TypeError, AttributeError) as error:
             cause = str(error).partition("\n")[0]
             raise TypeError(
@@ -104,7 +105,7 @@ class Output:
                 "use jax.numpy and jnp.where, not NumPy, float() or if. sol.state is an array; "
                 "sol.states is one only if times= is given."
             ) from error
-        self.shapes = lowered.out_info
+        self.shapes = lowered.out_info[0]
         known = [None if x is None else x.tobytes() for x in (self.times, self.cells)]
         text = lowered.as_text()
         if differentiated:  # Equal values may hide different rules, as `stop_gradient` does.
