@@ -173,7 +173,7 @@ class Screening:
 
 @dataclasses.dataclass(frozen=True)
 class LawFit:
-    """The fit to a law on a mesh. The values were chosen on runs of SU2 that are in no test set."""
+    """The fit to a law on a mesh. The values were chosen on development runs of SU2."""
 
     damping: tuple[float, float] = (0.5, 0.02)
     """Jameson's usual coefficients, from which those of the runs are sought."""
