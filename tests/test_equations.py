@@ -239,7 +239,8 @@ def test_mistakes_are_explained():
         (lambda: build(law, diffusion=lambda w, mu: [1, 2]), ValueError, "diffusion must return 1"),
         (lambda: build(SWIRL, _sheared((4, 4)), **VISCOUS), ValueError, "Cartesian"),
         (lambda: build(CASES["bed"][0], _sheared((4, 4))), ValueError, "Cartesian"),
-        (lambda: ShallowWater(np.zeros(10)), TypeError, "jnp.interp"),
+        (lambda: ShallowWater("bed.csv"), TypeError, "a value for each cell"),
+        (lambda: ShallowWater(manning=-0.03), ValueError, "not negative"),
         (lambda: ShallowWater(gravity=-1), ValueError, "gravity"),
     ]:
         with pytest.raises(kind, match=message):

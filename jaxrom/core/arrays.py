@@ -90,6 +90,31 @@ def computed_once(x: Array) -> Array:
     return x / jax.lax.stop_gradient(jnp.where(jnp.isnan(x), x, 1))
 
 
+def shortcut(applies: Array, quick: Callable, whole: Callable, *arguments: PyTree) -> Array:
+    """`whole(*arguments)`, by `quick` where that gives the same. The derivative is `whole`'s."""
+    arrays, rest = eqx.partition(arguments, eqx.is_array)
+    ways = [lambda own, f=f: f(*eqx.combine(own, rest)) for f in (quick, whole)]
+
+    @jax.custom_jvp
+    def either(applies: Array, arrays: PyTree) -> Array:
+        return jax.lax.cond(applies, *ways, arrays)
+
+    either.defjvp(lambda given, changes: jax.jvp(ways[1], given[1:], changes[1:]))
+    return either(applies, arrays)
+
+
+def share_of(function: Callable[..., Array], share: Array, *arguments: PyTree) -> Array:
+    """`share * function(*arguments)`, which is not worked out for a share of zero."""
+
+    def product(share: Array, *own: PyTree) -> Array:
+        return share * function(*own)
+
+    def nothing(*own: PyTree) -> Array:
+        return jnp.zeros_like(eqx.filter_eval_shape(product, *own))
+
+    return shortcut(share == 0, nothing, product, share, *arguments)
+
+
 def take(table: Array, index: Array) -> Array:
     """Entries of the last axis. The indices must be in range: they are not checked."""
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -170,3 +195,17 @@ def blocked_scan(
         carry, rest = block(carry, steps[whole:])
         outputs = jax.tree.map(lambda a, b: jnp.concatenate([a, b]), outputs, rest)
     return carry, outputs
+
+
+def roomy(size: int) -> int:
+    """The next size in steps of the root of 2. Arrays padded to it share their programs."""
+    return math.ceil(2 ** (math.ceil(2 * math.log2(max(size, 1))) / 2))
+
+
+def extended(values: AnyArray, *shape: int, fill: float | None = None) -> np.ndarray:
+    """Padded so that its last axes have this shape: with a value, or else with its last ones."""
+    more = np.subtract(shape, values.shape[-len(shape) :])
+    widths = [(0, 0)] * (values.ndim - len(shape)) + [(0, extra) for extra in more]
+    if fill is None:
+        return np.pad(np.asarray(values), widths, "edge")
+    return np.pad(np.asarray(values), widths, constant_values=fill)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import added, dot, indices, real, safe_sqrt, take
+from jaxrom.core.arrays import added, computed_once, dot, indices, real, safe_sqrt, take
 from jaxrom.geometry.faces import Faces, facet_normals, sums
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tables import Rows, means, padded, row_means, rows_in
@@ -78,6 +78,12 @@ class FaceTable(eqx.Module):
     def net(self, flux: Float[Array, "*fields faces"]) -> Float[Array, "*fields volumes"]:
         """What each volume loses, given what each face's owner does."""
         return self._gathered(flux, self.signs)
+
+    def net_of_sides(self, lost: Array, gained: Array) -> Float[Array, "fields volumes"]:
+        """As `net`, where a face's neighbour gains other than its owner has lost."""
+        both = computed_once(jnp.concatenate([lost, gained], axis=1))
+        terms = take(both, self.around + jnp.where(self.signs < 0, len(self.owner), 0))
+        return added((terms * self.signs[None]).swapaxes(0, 1))
 
     def total(self, values: Float[Array, "*fields faces"]) -> Float[Array, "*fields volumes"]:
         """The sum over each volume's faces."""

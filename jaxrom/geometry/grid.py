@@ -54,8 +54,9 @@ def edges_around(centres: np.ndarray) -> np.ndarray:
     return exact if near.all() and np.all(np.diff(exact) > 0) else rough
 
 
-def _kept_lines(shape: tuple[int, ...], most: int) -> list[np.ndarray]:
-    return [np.linspace(0, n, min(n, most) + 1).round().astype(int) for n in shape]
+def _kept_lines(shape: tuple[int, ...], most: int | np.ndarray) -> list[np.ndarray]:
+    pairs = zip(shape, np.minimum(shape, most), strict=True)
+    return [np.linspace(0, n, kept + 1).round().astype(int) for n, kept in pairs]
 
 
 class Grid(eqx.Module):
@@ -114,7 +115,7 @@ class Grid(eqx.Module):
         for edges in self.edges:
             require_resolved(np.asarray(edges, float), dtype)
 
-    def coarsened(self, most: int) -> "Grid":
+    def coarsened(self, most: int | np.ndarray) -> "Grid":
         """Some of the grid lines, with at most this many cells along each axis."""
         pairs = zip(self.edges, _kept_lines(self.shape, most), strict=True)
         return Grid(*(np.asarray(x)[kept] for x, kept in pairs), periodic=self.periodic)
@@ -174,7 +175,7 @@ class CurvilinearGrid(Grid):
     def require_precision(self, dtype: DTypeLike) -> None:
         _require_areas(np.asarray(self.corners, float), dtype)
 
-    def coarsened(self, most: int) -> Grid:
+    def coarsened(self, most: int | np.ndarray) -> Grid:
         rows, columns = _kept_lines(self.shape, most)
         kept = np.asarray(self.corners)[:, rows][:, :, columns]
         edges = tuple(real(np.arange(n)) for n in kept.shape[1:])

@@ -46,6 +46,11 @@ class Transfer(eqx.Module):
         linear = source.linear_reader(simplex, shares) @ source.from_points
         return cls(*_table(cubic), _table(linear)[0])
 
+    @classmethod
+    def to_vertices(cls, mesh: Triangulation) -> "Transfer":
+        """From a mesh's points to all vertices of its simplices."""
+        return cls(*_table(mesh.sharply_from_points.copy()), _table(mesh.from_points.copy())[0])
+
     def __call__(self, values: Float[AnyArray, "*batch m"]) -> Float[AnyArray, "*batch n"]:
         xp, around = namespace((self, values)), values[..., self.around]
         weights = self.weights.astype(values.dtype).reshape(

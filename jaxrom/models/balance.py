@@ -163,6 +163,18 @@ class Balance:
         )
         return jnp.concatenate([low, found, high], axis=-1)
 
+    def _on_the_bed(self, law: ShallowWater, x: Knots, w: Values) -> Values:
+        """What the bed's slope and friction make in each piece."""
+        made, centres = jnp.zeros_like(w[..., 1:]), (self.edges[1:] + self.edges[:-1]) / 2
+        place = [x], self.mu, lambda values: jnp.interp(x, centres, values)
+        if law.bed is not None:
+            bed = jnp.broadcast_to(law.heights(*place), x.shape)
+            made = made.at[1].set(-law.gravity * _pieces(w[:1], bed)[0])
+        if law.manning is not None:
+            dt = getattr(self.scheme, "dt", 0.0)
+            made += _pieces(law.braked(w, jnp.zeros_like(w), law.roughness(*place), dt), x)
+        return made
+
     def _losses(self, knots: Knots, w: Values, t: Float[Array, " batch"]) -> Values:
         """The rate at which each volume would lose, if it stood still: outflow less sources."""
         scheme, law, x = self.scheme, self.law, self._read(self.edges, knots, False)
@@ -174,8 +186,8 @@ class Balance:
             flux *= area[None]
             if (pressure := law.pressure(w)) is not None:
                 made = made.at[1].set(_pieces(pressure[None], area)[0])
-        if isinstance(law, ShallowWater) and law.bed is not None:
-            made = made.at[1].set(-law.gravity * _pieces(w[:1], law.heights([x], self.mu))[0])
+        if isinstance(law, ShallowWater):
+            made += self._on_the_bed(law, x, w)
         if scheme.source is not None:
 
             def source(w: Array, x: Array, t: Array) -> Array:

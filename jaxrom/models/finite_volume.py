@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxrom.core.arrays import as_pytree, depends_on_first, middle
@@ -23,6 +24,7 @@ from jaxrom.models.euler import Euler
 from jaxrom.models.fluxes import AbstractFlux, Godunov, choose_flux
 from jaxrom.models.line_solver import LineSolver, factor_bytes
 from jaxrom.models.mesh_scheme import MeshScheme, rules_by_patch
+from jaxrom.models.mesh_water import MeshWater
 from jaxrom.models.model import AbstractModel, Reader, read_from
 from jaxrom.models.newton import newton
 from jaxrom.models.parameters import Parameters
@@ -131,7 +133,7 @@ class FiniteVolume(AbstractModel):
             if numerics[1] not in (PiecewiseConstant(), Muscl()):
                 raise ValueError("A Mesh has its own reconstruction. Give order=1 or order=2.")
             parts: list = [rules_by_patch(boundaries, grid), *map(as_pytree, (source, mapping))]
-            self.scheme = MeshScheme.of(
+            self.scheme = (MeshWater if isinstance(equation, ShallowWater) else MeshScheme).of(
                 equation, grid, *parts, *numerics, steady=final_time is None
             )
         else:
@@ -146,19 +148,23 @@ class FiniteVolume(AbstractModel):
         self.parameters = Parameters(parameters)
         self.origin = None
         self.final_time = 0.0 if final_time is None else require_positive("final_time", final_time)
+        water = isinstance(equation, ShallowWater)
+        by_cell = water and equation.by_cell(self.parameters.lower, self.shape)  # type: ignore[attr-defined]
         # Tracing once reports a wrong shape now, and not in the middle of training.
         jax.eval_shape(
             functools.partial(_first_rate, self.scheme, self.initial), self.parameters.lower
         )
+        explicit = isinstance(self.stepper, AbstractStepper)
         if final_time is None:
             self.steps = 0
         elif steps is None:
-            explicit = isinstance(self.stepper, AbstractStepper)
             self.steps = stable_steps(
-                self.scheme, self.initial, self.parameters, self.final_time, explicit
+                self.scheme, self.initial, self.parameters, self.final_time, explicit, by_cell
             )
         else:
             self.steps = require_count("steps", steps)
+        if self.explicit:
+            self.scheme = self.scheme.stepping(self._dt)
 
     @property
     def equation(self) -> AbstractEquation:
@@ -194,6 +200,18 @@ class FiniteVolume(AbstractModel):
     @property
     def _dt(self) -> float:
         return self.final_time / self.steps
+
+    def _halved(self) -> "FiniteVolume | None":
+        """With half the cells along each axis; None unless it is explicit, on a grid."""
+        grid, water = self.grid, self.equation
+        by_cell = isinstance(water, ShallowWater) and water.by_cell(
+            self.parameters.lower, grid.shape
+        )
+        if isinstance(grid, Mesh) or by_cell or not self.explicit:
+            return None
+        steps = -(-self.steps // 2)
+        scheme = replace(self.scheme, grid=grid.coarsened(np.array(grid.shape) // 2))
+        return replace(self, scheme=scheme.stepping(self.final_time / steps), steps=steps)
 
     def initial_state(self, mu: Array, cells: Array | None = None) -> Array:
         return self.scheme.initial_state(self.initial, self.parameters.vector(mu), cells)
@@ -347,8 +365,13 @@ def _check_posed(
         raise TypeError("diffusion must be a function of (w, mu), such as lambda w, mu: 0.01.")
     if curved and diffusion:
         raise ValueError("diffusion needs a Cartesian grid; on any other, leave it out.")
-    if isinstance(equation, ShallowWater) and (area or (curved and equation.bed)):
-        raise ValueError("ShallowWater takes no area, and its bed needs a Cartesian grid.")
+    if isinstance(equation, ShallowWater):
+        terrain = equation.bed is not None or equation.manning is not None
+        if area or (terrain and curved and not isinstance(grid, Mesh)):
+            raise ValueError(
+                "ShallowWater takes no area, and its bed and friction need a Cartesian grid or a "
+                "Mesh."
+            )
 
 
 def _first_rate(scheme: AbstractScheme, initial: Callable, mu: Array) -> Array:

@@ -68,6 +68,7 @@ class Conversion(NamedTuple):
         """OpenFOAM's rho, U and p are known by their names. The mesh uses these `axes` of space."""
         names = tuple(name.casefold() for name in fields)
         wanted = "rho", *(f"u_{'xyz'[axis]}" for axis in axes), "p"
+        wanted = ("rho", "u", "p") if len(axes) == 1 and "u" in names else wanted
         if isinstance(equation, Euler) and set(wanted) <= set(names):
             return cls(tuple(map(names.index, wanted)), True, names)
         return cls(tuple(range(len(equation.fields))), False, names)
@@ -84,10 +85,15 @@ class Conversion(NamedTuple):
             return found
         old = self.conserved(law, state)
         rise = law.pressure(w) / law.pressure(old)
-        for row, name in enumerate(self.names):
-            if row not in self.rows and name in ("pressure", "temperature", "t"):
-                found = found.at[row].multiply(rise if name == "pressure" else rise * old[0] / w[0])
+        for row in self.derived(law):
+            by = rise if self.names[row] == "pressure" else rise * old[0] / w[0]
+            found = found.at[row].multiply(by)
         return found
+
+    def derived(self, law: AbstractEquation) -> list[int]:
+        """The other fields that follow from the conserved ones."""
+        known = ("pressure", "temperature", "t") if isinstance(law, Euler) else ()
+        return [row for row, x in enumerate(self.names) if row not in self.rows and x in known]
 
     def viscosity(self, state: AnyArray) -> AnyArray | None:
         """The dynamic viscosities among the fields, added up."""

@@ -76,13 +76,13 @@ def smooth_half_slope(before: Jumps, after: Jumps, small: Jumps) -> Jumps:
     return agreement / 4 * (before + after + agreement / 3 * (after - before))
 
 
-def share_within(rises: Sequence[Jumps], jumps: Sequence[Jumps]) -> Jumps:
-    """The share of a cell's slope that keeps its `rises` to the faces within the `jumps` to its
-    neighbours (Barth and Jespersen, 1989)."""
+def share_within(rises: Sequence[Jumps], jumps: Sequence[Jumps], part: Jumps | float) -> Jumps:
+    """The share of a cell's slope that keeps its `rises` to the faces within a `part` of the
+    `jumps` to its neighbours (Barth and Jespersen, 1989)."""
     share, floor = jnp.ones_like(rises[0]), jnp.finfo(rises[0].dtype).tiny ** 0.25
     for extreme in (jnp.maximum, jnp.minimum):
         rise, room = (jnp.abs(functools.reduce(extreme, x, 0 * share)) for x in (rises, jumps))
-        share = jnp.minimum(share, (room + floor) / (rise + floor))
+        share = jnp.minimum(share, (part * room + floor) / (rise + floor))
     return share
 
 

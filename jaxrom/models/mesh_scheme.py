@@ -101,6 +101,7 @@ class MeshScheme(AbstractScheme):
         stencils: the cells from which each cell's gradient is found.
         multigrid: for a steady problem; None otherwise.
         geometry: once it is `placed`.
+        steepness: the share of the jump to a neighbour that a plane may rise by, in time.
     """
 
     equation: AbstractEquation
@@ -115,6 +116,7 @@ class MeshScheme(AbstractScheme):
     stencils: Int[Array, "width cells"]
     multigrid: Multigrid | None
     geometry: Geometry | None = None
+    steepness: Array | float = 1.0
 
     @classmethod
     def of(cls, equation: AbstractEquation, mesh: Mesh, *parts: object, steady: bool) -> Self:
@@ -125,8 +127,8 @@ class MeshScheme(AbstractScheme):
         if steady:
             found = _cell_metrics(table, indices(corners), still.nodes)
             multigrid = Multigrid.of(table.links(np.linalg.norm(found.areas, axis=0)))
-        tables = table, indices(corners), indices(_stencils(table, mesh.dimension)), multigrid
-        return cls(equation, replace(still.in_cells(), xyz=mesh.xyz), *parts, *tables)  # type: ignore[arg-type, call-arg]
+        tables = table, indices(corners), indices(_stencils(table, mesh.dimension))
+        return cls(equation, replace(still.in_cells(), xyz=mesh.xyz), *parts, *tables, multigrid)  # type: ignore[arg-type, call-arg]
 
     def _nodes(self, mu: Array) -> Float[Array, "nodes d"]:
         if (mapping := self.mapping) is None:
@@ -144,7 +146,11 @@ class MeshScheme(AbstractScheme):
         if self.geometry is not None:
             return self.geometry
         found = cell_metrics(self.table, self.corners, self._nodes(mu))
-        found = found._replace(volumes=jnp.where(found.volumes > 0, found.volumes, jnp.nan))
+        sizes = jnp.where(found.volumes > 0, found.volumes, jnp.nan)
+        return self.geometry_of(found._replace(volumes=sizes))
+
+    def geometry_of(self, found: Metrics) -> Geometry:
+        """For any volumes that have this scheme's faces."""
         gaps = take(found.centres, self.stencils) - found.centres[:, None]
         spokes = take(found.middles, self.table.around) - found.centres[:, None]
         return Geometry(
@@ -161,11 +167,10 @@ class MeshScheme(AbstractScheme):
     def widths(self, mu: Array) -> Array:
         return self.geometry_at(mu).metrics.volumes ** (1 / self.grid.dimension)
 
-    def _sides(self, law: AbstractEquation, v: Array, geometry: Geometry) -> tuple[Array, Array]:
-        """Primitive values on the owner's side of every face, and on the neighbour's."""
-        table = self.table
-        if self.reconstruction.reach == 1:
-            return take(v, table.owner), take(v, table.neighbour)
+    def _rises(
+        self, law: AbstractEquation, v: Array, geometry: Geometry
+    ) -> Float[Array, "fields width cells"]:
+        """From each cell's values to those at its faces, along its limited plane."""
         # Each gather is kept apart, since XLA does not vectorise the arithmetic that it fuses in.
         jumps = computed_once(take(v, self.stencils) - v[:, None]).swapaxes(0, 1)
         slopes = [
@@ -176,16 +181,24 @@ class MeshScheme(AbstractScheme):
         ]
         rises = added(s[:, None] * x[None] for s, x in zip(slopes, geometry.spokes, strict=True))
         if self.multigrid is None:
-            share = share_within(list(rises.swapaxes(0, 1)), list(jumps))
+            share = share_within(list(rises.swapaxes(0, 1)), list(jumps), self.steepness)
         else:
             small = (_SMOOTH_CELLS / v.shape[1] ** (1 / len(slopes))) ** 1.5 * law.magnitudes(v)
             gaps = geometry.gaps.swapaxes(0, 1)
             planes = [added(s * x[None] for s, x in zip(slopes, y, strict=True)) for y in gaps]
             share = smooth_share(planes, list(jumps), small)
-        share = computed_once(share)[:, None]
-        found = computed_once(law.kept_positive(v[:, None] + share * rises, v[:, None]))
-        sides = take(found.reshape(len(v), -1), table.slots)
-        return sides[:, : len(table.owner)], sides[:, len(table.owner) :]
+        return computed_once(share)[:, None] * rises
+
+    def _by_face(self, values: Float[Array, "fields width cells"]) -> tuple[Array, Array]:
+        sides = take(computed_once(values).reshape(len(values), -1), self.table.slots)
+        return sides[:, : len(self.table.owner)], sides[:, len(self.table.owner) :]
+
+    def _sides(self, law: AbstractEquation, v: Array, geometry: Geometry) -> tuple[Array, Array]:
+        """Primitive values on the owner's side of every face, and on the neighbour's."""
+        if self.reconstruction.reach == 1:
+            return take(v, self.table.owner), take(v, self.table.neighbour)
+        own = v[:, None]
+        return self._by_face(law.kept_positive(own + self._rises(law, v, geometry), own))
 
     def _with_ghosts(
         self, left: Array, right: Array, t: Array, mu: Array, geometry: Geometry

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxrom.core.arrays import dot, indices
+from jaxrom.core.arrays import dot, extended, indices, roomy
 from jaxrom.core.implicit import Operator
 from jaxrom.core.loops import fori_loop
 from jaxrom.geometry.graphs import colours, even_colours, merged, neighbour_table, pairs
@@ -48,6 +48,11 @@ class Pattern(eqx.Module):
         marks = labels == np.arange(labels.max() + 1)[:, None]
         parts = jnp.asarray(real.T), jnp.asarray(marks), indices(labels[columns.T])
         return cls(indices(columns.T), *parts)
+
+    def padded(self, volumes: int) -> "Pattern":
+        """With so many volumes, and `roomy` other sizes. The entries that are added are zero."""
+        parts = self.columns, self.real, self.marks, self.probes
+        return Pattern(*(jnp.asarray(extended(x, roomy(len(x)), volumes, fill=0)) for x in parts))
 
     def blocks(self, operator: Operator, like: Float[Array, "fields volumes"]) -> Blocks:
         """The entries of a linear operator with this pattern."""

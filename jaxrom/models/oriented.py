@@ -8,6 +8,7 @@ from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
 from jaxrom.models.fluxes import AbstractFlux
 from jaxrom.models.reconstructions import Faces
+from jaxrom.models.shallow_water import ShallowWater
 
 Normal = Float[Array, "d *faces"]
 
@@ -29,16 +30,16 @@ class Oriented(AbstractEquation):
 
 
 def _turned(state: Array, normal: Normal) -> Array:
-    """A gas's state or flux, mirrored so that the normal is the first axis. Twice undoes it."""
-    first, *vector, last = state
+    """A state or a flux, mirrored so that the normal is the first axis. Twice undoes it."""
+    first, vector, last = state[0], state[1 : 1 + len(normal)], state[1 + len(normal) :]
     if len(vector) == 2:
         (x, y), (cosine, sine) = vector, normal
-        return jnp.stack([first, cosine * x + sine * y, sine * x - cosine * y, last])
+        return jnp.stack([first, cosine * x + sine * y, sine * x - cosine * y, *last])
     sign = jnp.where(normal[0] < 0, -1, 1).astype(normal.dtype)
     mirror = [normal[0] + sign, *normal[1:]]
     along = added(m * v for m, v in zip(mirror, vector, strict=True)) / (1 + sign * normal[0])
     turned = (sign * (m * along - v) for m, v in zip(mirror, vector, strict=True))
-    return jnp.stack([first, *turned, last])
+    return jnp.stack([first, *turned, *last])
 
 
 def normal_flux(
@@ -50,10 +51,10 @@ def normal_flux(
     mu: Array,
 ) -> Array:
     """The numerical flux per unit of a face, between states in primitive variables."""
-    if not isinstance(equation, Euler):
+    if not isinstance(equation, Euler | ShallowWater):
         faces = Faces(equation.to_conserved(left), equation.to_conserved(right), -1, None)
         return flux(Oriented(equation, normal), faces, mu, 0)
-    # A gas obeys the same law in the face's own axes.
+    # A gas and water obey the same law in the face's own axes.
     left, right = _turned(left, normal), _turned(right, normal)
     faces = Faces(
         equation.to_conserved(left), equation.to_conserved(right), -1, None, (left, right)

@@ -34,6 +34,10 @@ class AbstractScheme(eqx.Module):
         """The scheme with its geometry at these parameters worked out, to be used many times."""
         return self
 
+    def stepping(self, dt: Array | float) -> Self:
+        """The scheme for explicit steps of this size, over which its stiff terms are implicit."""
+        return self
+
     @abc.abstractmethod
     def grid_at(self, mu: Array) -> Grid:
         """The grid, moved by the mapping."""

@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrom.core.arrays import dot
 from jaxrom.core.hints import AnyArray, Points, Step
 from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case
+from jaxrom.models.discretisation import Discretisation
+from jaxrom.models.law import Conversion
 from jaxrom.models.model import AbstractModel, Steps
 from jaxrom.models.parameters import Parameters
 
@@ -100,3 +103,29 @@ def case_behind(solver: object) -> Case | None:
     """The settings of the solver that made a ROM's runs."""
     model = getattr(solver, "model", solver)
     return model.case if isinstance(model, Tabulated) else None
+
+
+class WithLaw(Tabulated):
+    """Runs on a line, with the balance that they satisfy. Training alone uses it.
+
+    Attributes:
+        nodes: the runs' parameters, in the unit box.
+    """
+
+    stencils: Discretisation = eqx.field(kw_only=True)
+    conversion: Conversion = eqx.field(static=True, kw_only=True)
+    nodes: Float[Array, "runs d"] = eqx.field(kw_only=True)
+
+    def keeping_the_parameters(self, usable: Float[Array, " runs"]) -> Float[Array, "runs runs"]:
+        """Projects onto changes of the usable weights that keep their sum and mean of the nodes.
+
+        The law alone does not say what enters or what the start was, so any run satisfies it.
+        """
+        kept = jnp.pad(self.nodes, [(0, 0), (1, 0)], constant_values=1)
+        weighed = usable[:, None] * kept
+        inverse = jnp.linalg.pinv(dot(kept.T, weighed), hermitian=True)
+        return jnp.diag(usable) - dot(dot(weighed, inverse), weighed.T)
+
+    def conserved(self, state: Array, mu: Array) -> Array:
+        """The equation's fields, from the runs'."""
+        return self.conversion.conserved(self.stencils.equation.at(mu), state)

@@ -16,6 +16,7 @@ from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.reconstructions import PiecewiseConstant
 from jaxrom.models.scheme import AbstractScheme
+from jaxrom.models.shallow_water import ShallowWater
 
 _MANY_STEPS = 1e6  # Seconds a solve even on a small grid, and minutes for a training.
 
@@ -34,7 +35,11 @@ def _fastest_crossing(scheme: AbstractScheme, initial: Callable, end: float, mus
                 [f(w, t, mu).max() for f in (placed.wave_rate, placed.diffusion_rate)]
             )
             dt = jnp.clip(0.5 / rates[0], end / 1e6, end / 200)
-            return w + dt * inviscid.rate(w, t, mu), t + dt, jnp.maximum(fastest, rates)
+            return (
+                w + dt * inviscid.stepping(dt).rate(w, t, mu),
+                t + dt,
+                jnp.maximum(fastest, rates),
+            )
 
         zero = jnp.zeros((), mu.dtype)
         start = (scheme.initial_state(initial, mu), zero, jnp.zeros(2, mu.dtype))
@@ -61,20 +66,35 @@ def _refinement(fine: Grid, coarse: Grid) -> float:
 
 
 def stable_steps(
-    scheme: AbstractScheme, initial: Callable, parameters: Parameters, end: float, explicit: bool
+    scheme: AbstractScheme,
+    initial: Callable,
+    parameters: Parameters,
+    end: float,
+    explicit: bool,
+    by_cell: bool,
 ) -> int:
     """Steps to the time `end` that keep the CFL number at 0.7, or 0.45 above first order.
 
-    Diffusion counts for an explicit method only.
+    Diffusion counts for an explicit method only. A law that is given `by_cell` needs its own grid.
     """
     coarse, finer = scheme.grid, 1.0
-    if not isinstance(coarse, Mesh):
+    if not (by_cell or isinstance(coarse, Mesh)):
         coarse = coarse.coarsened({1: 512, 2: 48}.get(len(coarse.shape), 16))
         finer = _refinement(scheme.grid, coarse)
     mus = parameters.lattice(3) if parameters.size < 4 else parameters.sample(32)
     pilot = replace(scheme, grid=coarse, reconstruction=PiecewiseConstant())
     waves, diffusion = np.asarray(_fastest_crossing(pilot, initial, end, mus)).tolist()
     rate = waves * finer + explicit * diffusion * finer**2
+    if not math.isfinite(rate) and scheme.source is not None:
+        bare = _fastest_crossing(replace(pilot, source=None), initial, end, mus)
+        if np.isfinite(bare).all():
+            water = isinstance(scheme.equation, ShallowWater)
+            raise ValueError(
+                "The source makes a trial run give NaN or infinity: it is too stiff for the time "
+                "step, or divides by zero. "
+                + ("For friction use ShallowWater(manning=...), which allows dry cells. " * water)
+                + "Guard its divisions, or pass more steps=."
+            )
     if not math.isfinite(rate):
         raise ValueError(
             "A trial run to choose the time step gave NaN or infinity. Check that the initial "

@@ -5,12 +5,15 @@ lake at rest these forces cancel exactly, and no cell gives more water than it h
 """
 
 import functools
+from typing import Self
 
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrom.core.arrays import computed_once, trim
+from jaxrom.core.arrays import computed_once, middle, trim
+from jaxrom.core.modules import replace
 from jaxrom.models.discretisation import Discretisation
+from jaxrom.models.equations import Change
 from jaxrom.models.reconstructions import Faces, windows
 from jaxrom.models.shallow_water import ShallowWater
 from jaxrom.models.stencils import Index
@@ -20,6 +23,23 @@ class WellBalanced(Discretisation):
     """Shallow water on a Cartesian grid."""
 
     equation: ShallowWater
+    dt: Array | float = 0.0
+
+    def stepping(self, dt: Array | float) -> Self:
+        return replace(self, dt=dt)
+
+    def _picker(self, index: Index) -> Change:
+        if index is None:
+            return jnp.asarray
+        return lambda values: values[*(self._fold(along, a) for a, along in enumerate(index))]
+
+    def rate(self, w: Array, t: Array, mu: Array, cells: Array | None = None) -> Array:
+        found, water = super().rate(w, t, mu, cells), self.equation
+        if water.manning is None:
+            return found
+        index = self._inner_box(w, cells)
+        roughness = water.roughness(self.centres(mu, index), mu, self._picker(index))
+        return water.braked(middle(w, found), found, roughness, self.dt)
 
     def _face_states(self, padded: Array, bed: Array, along: int) -> list[Array]:
         """Depth, velocities and bed, left and right of each face."""
@@ -44,7 +64,8 @@ class WellBalanced(Discretisation):
         self, padded: Array, t: Array, mu: Array, axis: int, index: Index
     ) -> tuple[Array, Array]:
         water, along = self.equation, 1 + axis - padded.ndim
-        bed = water.heights(self.centres(mu, self._widened(index, axis, self.reach)), mu)
+        wider = self._widened(index, axis, self.reach)
+        bed = water.heights(self.centres(mu, wider), mu, self._picker(wider))
         left, right = self._face_states(padded, bed, along)
         step = right[-1] - left[-1]
         depths = [
