@@ -48,6 +48,7 @@ from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.studies.calibration import Calibration, calibrate
 from jaxrom.studies.extension import extend
+from jaxrom.studies.history import Exceedance, area_over, arrival, exceedance, gauges, peak
 from jaxrom.studies.statistics import Statistics, statistics
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import Sweep, sensitivities, sweep
@@ -71,6 +72,7 @@ __all__ = [
     "Dictionary",
     "Equation",
     "Euler",
+    "Exceedance",
     "FarField",
     "FiniteVolume",
     "Fit",
@@ -117,14 +119,19 @@ __all__ = [
     "Weno5",
     "ZeroGradient",
     "align",
+    "area_over",
+    "arrival",
     "calibrate",
+    "exceedance",
     "export",
     "extend",
+    "gauges",
     "greedy",
     "hyper_reduce",
     "interpolate",
     "load",
     "minimize",
+    "peak",
     "plots",
     "problems",
     "read_mesh",

@@ -1,6 +1,7 @@
 """The fit to a law on a mesh, against exact flows and full solves."""
 
 import dataclasses
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +11,11 @@ from scipy.stats import qmc
 
 import jaxrom
 from benchmarks import unstructured
+from jaxrom.core.modules import replace
 from jaxrom.geometry.tracking import Tracker
+from jaxrom.models.inverse_jacobian import corrected
 from jaxrom.models.law import Conversion
+from jaxrom.rom.mesh_correction import MeshCorrection
 from jaxrom.training.law_fit import defect, offline
 from jaxrom.training.scores import over_variation
 from jaxrom.training.settings import LAW_FIT
@@ -62,9 +66,9 @@ STRIP = unstructured.simplices(24, 24)
 BURGERS = jaxrom.Law(jaxrom.Equation([lambda w, mu: w, lambda w, mu: _steepening(mu) * w**2 / 2]))
 
 
-def wave(m):
+def wave(m, at=STRIP.points.T):
     """The exact solution of u_x + a(m) u u_y = 0, by its characteristics."""
-    (x, y), u = np.asarray(STRIP.points).T, 1.0
+    (x, y), u = np.asarray(at), 1.0
     for _ in range(100):
         u = 1 + np.exp(-(((y - float(_steepening([m])) * u * x - 0.3) / 0.2) ** 2)) / 2
     return u[None]
@@ -181,3 +185,99 @@ def test_a_pressure_and_a_temperature_follow_a_correction():
     w = GAS.to_conserved(jnp.array([4.0, 1, 2, 12])[:, None])
     assert_near(conversion.changed(GAS, state, w)[:, 0], [4, 12, 1, 2, 1, 0.1], 1e-14)
     assert_near(conversion.viscosity(state), 0.2, 1e-14)
+
+
+def test_corrections_reach_the_root_with_a_wrong_jacobian():
+    rng = np.random.default_rng(0)
+    matrix, root = np.diag(np.linspace(0.2, 4, 6)), rng.normal(size=(1, 6))
+
+    def error_of(w):  # Plain steps would diverge.
+        return (w - root) @ matrix
+
+    start = root + rng.normal(size=root.shape)
+    *_, (found, _) = itertools.islice(corrected(error_of, start, error_of(start)), 15)
+    assert_near(found, root, 1e-3)
+
+
+def test_corrections_on_a_mesh_lead_to_the_flow_on_it_whatever_the_start():
+    exact = vortex(2.25, 1.0)
+    x, y = np.asarray(MESH.points).T
+    inside = ~np.isin(np.arange(len(x)), np.concatenate([*MESH.boundaries.values()]))
+    start, mesh = exact * (1 + 0.1 * inside * np.sin(5 * x + 3 * y)), MESH.holding(len(x))
+    parts = jnp.array([1.4]), jnp.array([0.0, 0.02, 0.3]), jnp.zeros(4)
+    correction = MeshCorrection(*parts, ("floor", "roof"), (), 10)
+    first, second = (
+        [*itertools.islice(correction.answers(mesh, GAS.fields, w, 1.4), 11)][-1].state
+        for w in (start, exact)
+    )
+    assert over_variation(first[0], second[0]) < over_variation(start[0], exact[0]) / 30
+    # What is left is the scheme's own error, on eight cells across.
+    assert over_variation(first[0], exact[0]) < over_variation(start[0], exact[0]) / 2
+
+    def mass(scale):
+        given = jaxrom.Solution(scale * start, 0, field_estimates=jnp.ones(4), grid=mesh)
+        return correction(replace(given, fields=GAS.fields), jnp.ones(1)).state[0].sum()
+
+    value, slope = jax.jit(jax.value_and_grad(mass))(1.0)
+    assert_near([value, slope], [first[0].sum(), start[0].sum()], 1e-6)
+
+
+def _on_a_grid(m, grid):
+    return wave(m, np.meshgrid(*grid.centres, indexing="ij"))
+
+
+@pytest.mark.slow
+def test_runs_on_a_grid_are_fitted(tmp_path):
+    grid, places = jaxrom.Grid.uniform(32, (0, 1), (0, 1)), [0, 0.3, 0.7, 1]
+    values = [_on_a_grid(m, grid) for m in places]
+    given = jaxrom.Snapshots(values, {"m": places}, axes="member field x y", grid=grid)
+    roms = jaxrom.train(given), jaxrom.train(given, law=BURGERS)
+    plain, fitted = (
+        max(over_variation(x.solve(m).state, _on_a_grid(m, grid)) for m in (0.15, 0.5, 0.85))
+        for x in roms
+    )
+    assert fitted < plain / 2
+    roms[1].save(tmp_path / "rom")
+    whole, probed = (
+        jaxrom.load(tmp_path / "rom").solve(0.5, probes=x) for x in (None, [[0, 7], [15, 20]])
+    )
+    assert_near(whole.state, roms[1].solve(0.5).state, 1e-14)
+    assert_near(probed.state, whole.state.reshape(1, -1)[:, [7, 500]], 1e-10)
+
+
+@pytest.mark.slow
+def test_a_body_fitted_model_is_fitted():
+    model = jaxrom.problems.ramp(24)
+    points, tested = model.parameters.lattice(3), model.parameters.sample(4, seed=3)
+    rom = jaxrom.train(model, points)
+    plain = jaxrom.interpolate(model, points, aligned=True, scheme="cubic")
+    errors = [worst(x, lambda *mu: model.solve(mu).state, tested) for x in (rom, plain)]
+    assert "conservation defect" in rom.report.choice and errors[0] < errors[1] / 2
+    assert jaxrom.Rom(model, rom.space, None).solve(tested[0]).coefficients.shape == (9,)
+
+
+def _shock_tubes(points, fields, grid=None):
+    model, times = jaxrom.problems.riemann6(200), np.linspace(0, 1, 9)
+    states = np.array([model.solve(mu, times=times * model.final_time).states for mu in points])
+    if fields != model.fields:
+        states = np.moveaxis(model.equation.to_primitive(np.moveaxis(states, 2, 0)), 0, 2)
+    table, grid = dict(zip("abcdef", points.T, strict=True)), grid or model.grid
+    options = {"times": times * model.final_time, "fields": fields, "grid": grid}
+    return jaxrom.Snapshots(states, table, axes="member time field x", **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("primitive", [False, True])
+def test_runs_on_a_line_are_fitted(primitive, tmp_path):
+    model = jaxrom.problems.riemann6(200)
+    points, tested = (np.asarray(model.parameters.sample(n, n)) for n in (24, 8))
+    line = jaxrom.Mesh(np.asarray(model.grid.centres).T)
+    given = _shock_tubes(points, *((("rho", "u", "p"), line) if primitive else (model.fields,)))
+    jaxrom.train(given, law=jaxrom.Law(model.equation)).save(tmp_path / "rom")
+    plain, fitted = (
+        np.median([jaxrom.relative_error(x.solve(mu), model.solve(mu)) for mu in tested])
+        for x in (jaxrom.train(given), jaxrom.load(tmp_path / "rom"))
+    )
+    assert fitted < plain / 2
+    with pytest.raises(ValueError, match=r"gamma seems to be 1\.4"):
+        jaxrom.train(given, law=jaxrom.Law(jaxrom.Euler(1.67)))

@@ -167,6 +167,10 @@ class Registration:
     """In cells: over which the evidence for blending in place is pooled."""
     lost_share: float = 0.005
     """Of the maps' variation, when they are cut to few coefficients."""
+    drift_window: float = 2.0
+    """In cells: the least over which the motion between two saved instants is pooled."""
+    drift_damping: float = 0.02
+    """Of the mean evidence: a window with less moves less."""
     keyframes: int = 4
     """The instants of an unsteady run that are registered."""
     solved_vertices: tuple[int, int] = (20_000, 1_500)

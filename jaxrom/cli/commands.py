@@ -5,6 +5,7 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrom import plots
@@ -17,16 +18,18 @@ from jaxrom.cli.inputs import (
     snapshots_from,
     solver_from,
 )
+from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.core.status import Status
 from jaxrom.files.archive import read_archive, summary
-from jaxrom.files.results import output_path, write_npz, write_solution
+from jaxrom.files.results import WRITERS, output_path, write_maps, write_npz, write_solution
 from jaxrom.files.schema import decode
 from jaxrom.files.tables import unique_names, write_columns
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.models.walls import reported_walls
 from jaxrom.rom.report import Report
+from jaxrom.studies import history
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import sweep as run_sweep
 from jaxrom.training.train import train as run_training
@@ -171,6 +174,27 @@ def sweep(options: Namespace) -> dict[str, object]:
     counts = {"points": len(points), "failed": np.sum(~result.ok), "file": options.output}
     counts |= {"from_full_model": np.sum(found["from_full_model"])} if options.tolerance else {}
     return {"ok": result.ok.all(), "status": result.message} | counts
+
+
+def exceedance(options: Namespace) -> dict[str, object]:
+    """Map the chance that a field ever exceeds a threshold, with its mean peak and arrival."""
+    check_output(options.output, (*WRITERS, ".png"), options.source, options.csv)
+    solver = solver_from(options)
+    points, field = points_from(options, solver), options.field or 0
+    given = {"times": options.times, "seed": options.seed}
+    given |= {} if points is None else {"samples": points}
+    found = history.exceedance(solver, options.over, field, **given)
+    names = "chance", "peak", "arrival"
+    state = real(np.stack([getattr(found, name) for name in names]))
+    maps = Solution(state, jnp.int32(0), fields=names)
+    if options.output.lower().endswith(".png"):
+        plots.fields(
+            Tabulated(solver.parameters, solver.grid, names, solver.shape, (0.0,)), maps
+        ).savefig(options.output)
+    else:
+        write_maps(options.output, solver, maps)
+    shares = {"cells_at_risk": np.sum(found.chance > 0), "error_estimate": found.error_estimate}
+    return shares | {"file": options.output}
 
 
 def info(options: Namespace) -> dict[str, object]:

@@ -112,6 +112,13 @@ def _parser() -> argparse.ArgumentParser:
     for resumable in (train, sweep):
         resumable.add_argument("--checkpoint", help="a folder from which a second run resumes")
 
+    risk = verb(commands.exceedance, either)
+    risk.add_argument("--over", type=float, required=True, help="the threshold, such as a depth")
+    risk.add_argument("--field", help="by default the first")
+    risk.add_argument("--times", type=float, nargs="+", help="by default those of the runs")
+    _add_points(risk, "--mu", "the points (default: 1024 spread evenly over the box)")
+    risk.add_argument("-o", "--output", required=True, help="a .png, .vtu, .csv, .nc or the like")
+
     validate = verb(validation.validate, "a saved ROM")
     validate.add_argument("runs", nargs="*", default=[], help="held-out runs to compare with")
     _add_reading(validate)

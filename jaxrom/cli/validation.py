@@ -1,5 +1,6 @@
 """`jaxrom validate`: against the full model, against held-out files, or by cross-validation."""
 
+import dataclasses
 import math
 from argparse import Namespace
 from typing import Any, cast
@@ -106,6 +107,11 @@ def _against_files(rom: Rom, options: Namespace) -> tuple[Table, Figure]:
         pairs = zip(meshes, np.stack(list(own.values()), axis=1), strict=True)
         moved = [moved_to(rom.model, Solution(both, both), mesh).state for mesh, both in pairs]
         states = dict(zip(own, zip(*moved, strict=True), strict=True))
+    if meshes and rom.correction is not None:
+        corrected = [rom.solve(mu, grid=mesh) for mu, mesh in zip(points, meshes, strict=True)]
+        states["rom"] = [x.state for x in corrected]
+        estimates = np.array([x.error_estimate for x in corrected])
+        results["rom"] = dataclasses.replace(results["rom"], error_estimate=estimates)
     misses = {name: errors(found, truths) for name, found in states.items()}
     table |= {name: scored(results[name], misses[name], points) for name in states}
     mine, plain = (scores(rom.model, points, found, truths, meshes) for found in states.values())

@@ -114,9 +114,11 @@ def _mesh_from_2(record: Tree, arrays: Arrays) -> Tree:
 
 
 _KEYS_SINCE_2: dict[str, Tree] = {
+    "rom": {"correction": None},
     "report": {"scores": []},
     "tabulated": {"case": None, "shapes": None},
     "moving_frame": {"sampled": False},
+    "field_frame": {"corrections": None},
     "conservation_defect": {"crowding": None},
     "calibrated_estimate": {"kriging": None, "by_indicator": False},
 }

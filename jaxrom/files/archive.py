@@ -93,7 +93,10 @@ def _save(rom: Rom, path: FilePath) -> None:
     with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, indent=1))
         for name, array in arrays.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            # Whole numbers shrink several times, and reals hardly at all.
+            entry.compress_type = zipfile.ZIP_DEFLATED * (array.dtype == np.int8)
+            with archive.open(entry, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 

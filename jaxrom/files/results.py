@@ -274,3 +274,9 @@ def write_solution(path: FilePath, solver: AbstractSolver, solution: Solution) -
     times = None if solution.times is None else np.asarray(solution.times)
     output = _Output(solution, grid, states, times, solver.final_time, case_behind(solver))
     _writers(output.case)[_ending(Path(path))](Path(path), output)
+
+
+def write_maps(path: FilePath, solver: AbstractSolver, maps: Solution) -> None:
+    """Write fields that are no solver's state, in any of the general formats."""
+    output = _Output(maps, solver.grid, np.asarray(maps.state[None]), None, 0.0, None)
+    WRITERS[_ending(Path(path))](Path(path), output)

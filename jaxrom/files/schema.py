@@ -19,6 +19,7 @@ from jaxrom.geometry.connectivity import Connectivity
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
 from jaxrom.geometry.mesh import Boundary, Mesh
 from jaxrom.geometry.tracking import Tracker
+from jaxrom.geometry.transfer import Transfer
 from jaxrom.minimisers.least_squares import Galerkin, LeastSquares
 from jaxrom.minimisers.linear_program import L1LinearProgram
 from jaxrom.minimisers.reweighted import L1IRLS, Huber
@@ -30,8 +31,10 @@ from jaxrom.rom.defect import ConservationDefect, MemberTotals
 from jaxrom.rom.defect_table import DefectTable
 from jaxrom.rom.estimate import CalibratedEstimate, IndicatorMultiple, SlabLosses, Support
 from jaxrom.rom.fits import Interpolation
+from jaxrom.rom.history_estimate import BetweenInstants, HistoryEstimate
 from jaxrom.rom.indicator import SampledResidual, WholeResidual
 from jaxrom.rom.kriged_fit import KrigedDefect, KrigedFit
+from jaxrom.rom.mesh_correction import MeshCorrection
 from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.rom.report import GreedyStep, Report, Score
 from jaxrom.rom.rom import Rom
@@ -39,9 +42,12 @@ from jaxrom.rom.rows import Rows
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.clocks import Clocks
 from jaxrom.spaces.dictionary import Dictionary
+from jaxrom.spaces.drifting import Drifting, Drifts
 from jaxrom.spaces.field_frame import FieldFrame, Staged
 from jaxrom.spaces.flow_frame import FlowFrame, SlipWall
+from jaxrom.spaces.history import History
 from jaxrom.spaces.kriging import KrigingWeights
+from jaxrom.spaces.limits import Limits
 from jaxrom.spaces.line_maps import LineMaps
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.mesh_frames import Rastered, Reordered
@@ -71,7 +77,9 @@ _WEIGHTS = "logarithmic lower size bend nodes directions components"
 _MAPS = "knots shape periodic"
 SCHEMA = {
     "rom": _record(
-        Rom, "model space weights fit indicator estimator positivity scales trained_range report"
+        Rom,
+        "model space weights fit indicator estimator positivity scales trained_range report "
+        "correction",
     ),
     "dictionary": _record(Dictionary, "snapshots parameters weights steps"),
     "local_dictionary": _record(LocalDictionary, "dictionary scale members offsets"),
@@ -85,7 +93,7 @@ SCHEMA = {
     "line_maps": _record(LineMaps, _MAPS),
     "field_maps": _record(FieldMaps, _MAPS),
     "node_maps": _record(NodeMaps, _MAPS),
-    "field_frame": _record(FieldFrame, "dictionary maps finals staged frames"),
+    "field_frame": _record(FieldFrame, "dictionary maps finals staged frames corrections"),
     "staged": _record(Staged, "dictionary clocks times"),
     "reordered": _record(Reordered, "dictionary inner places order"),
     "rastered": _record(Rastered, "dictionary inner places nearest details"),
@@ -94,6 +102,15 @@ SCHEMA = {
         "dictionary tracker modes coefficients aligned mobility in_place corrections held bounds "
         "walls frames first",
     ),
+    "history": _record(
+        History, "dictionary box nodes instants metrics modes amounts totals units doubts limits"
+    ),
+    "limits": _record(Limits, "volumes conserved flow speeds"),
+    "history_estimate": _record(HistoryEstimate, "support nodes instants errors slopes"),
+    "between_instants": _record(BetweenInstants, "inner instants halfway"),
+    "drifting": _record(Drifting, "dictionary inner drifts totals unbent doubts limits"),
+    "drifts": _record(Drifts, "tracker spread velocities first"),
+    "transfer": _record(Transfer, "sources weights around"),
     "tracker": _record(Tracker, "vertices corners neighbours slopes rank home links link_weights"),
     "slip_wall": _record(SlipWall, "fields nodes normals"),
     "totals": _record(Totals, "sizes unbend", form="totals"),
@@ -105,6 +122,7 @@ SCHEMA = {
     "regressed_fit": _record(RegressedFit, f"{_FIT} box table resolution"),
     "kriged_fit": _record(KrigedFit, f"{_FIT} table misses corrections"),
     "kriged_defect": _record(KrigedDefect, "logarithm"),
+    "mesh_correction": _record(MeshCorrection, "gamma damping floors walls no_slip steps"),
     "control_volumes": _record(ControlVolumes, "slabs scales even most_cells", own_defects="own"),
     "residual_fit": _record(ResidualFit, f"{_FIT} method ridge linearise rows"),
     "rows": _record(Rows, "steps cells weights joint_cells joint_weights projector stored parity"),

@@ -206,7 +206,7 @@ def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
     more += unconverged(runs)
     said = dict.fromkeys([*found.notes, *(x for run in runs for x in run.notes), *notes, *more])
     snapshots.origin = Origin(tuple(run.name for run in runs), how, kind, tuple(said), case)
-    snapshots.law = law_of(runs) if isinstance(grid, Mesh | list) else None
+    snapshots.law = law_of(runs, snapshots.points) if isinstance(grid, Mesh | list) else None
     return snapshots
 
 

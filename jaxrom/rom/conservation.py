@@ -13,6 +13,7 @@ from jaxrom.minimisers.gauss_newton import fixed_step_fit
 from jaxrom.models.balance import Balance, misplacing_matrix
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import WithLaw
 from jaxrom.rom.fits import L1_NUDGE, AbstractFit
 from jaxrom.rom.residuals import Trial
 from jaxrom.spaces.moving_frame import Slabs
@@ -44,10 +45,12 @@ class ControlVolumes(eqx.Module):
 
     def raw_defect(self, model: AbstractModel, mu: Array) -> Defect:
         """A blend's initial mismatch and its defect in each slab; or its steady defect."""
-        assert isinstance(model, FiniteVolume)
+        assert isinstance(model, FiniteVolume | WithLaw)
         balance, slabs = Balance(model.stencils, mu, self.even), self.slabs
-        initial = None
-        if not model.steady:
+        initial: Callable | None = None
+        if isinstance(model, WithLaw):  # The first row is then what the blend holds at the start.
+            initial = lambda knots: jnp.zeros((1, *knots.shape), knots.dtype)  # noqa: E731
+        elif not model.steady:
             initial = balance.totals(functools.partial(model.initial_state, mu), self.most_cells)
         stages = jnp.stack([slabs.stages[:-1], slabs.stages[1:]], axis=1)
         members = slabs.paths.reshape(*slabs.paths.shape[:2], -1)
@@ -57,7 +60,8 @@ class ControlVolumes(eqx.Module):
             blend = dot(jnp.tile(q, (len(members), 1, 1)), members)
             blend = blend.reshape(-1, *slabs.paths.shape[2:]).transpose(2, 0, 1, 3)
             knots, w = slabs.placed(blend, times)
-            if initial is None:
+            w = model.conserved(w, mu) if isinstance(model, WithLaw) else w
+            if model.steady or initial is None:
                 return balance.steady(knots[0, 1], w[:, 0, 1])
             return balance.unsteady(knots, w, times * model.final_time, initial)
 
@@ -98,7 +102,10 @@ class ControlVolumes(eqx.Module):
         along_x = along_x * np.r_[np.ones(knots), [_END_WEIGHT * knots] * 2]
         sums = jnp.tril(jnp.outer(along_t, self.counted(about, one)))
         sums = sums[None] / self.scales_near(about)[:, None, None]
-        return lambda q: dot(sums, dot(defect(q), jnp.asarray(along_x, q.dtype)))
+        given: Array | float = 0.0
+        if isinstance(model, WithLaw) and not model.steady:  # Its start is the interpolated one.
+            given = defect(about).at[:, 1:].set(0)
+        return lambda q: dot(sums, dot(defect(q) - given, jnp.asarray(along_x, q.dtype)))
 
 
 class ConservationFit(AbstractFit):
@@ -134,6 +141,8 @@ class ConservationFit(AbstractFit):
         misplaced = self.volumes.misplaced(model, mu, start)
 
         def moved(y: Array) -> Array:
+            if isinstance(model, WithLaw):
+                return start + dot(model.keeping_the_parameters(usable), y)
             return start + usable * (y - dot(usable, y) / jnp.sum(usable))
 
         noise, zero = _ROUND_OFFS * epsilon(start), jnp.zeros_like(start)

@@ -60,16 +60,17 @@ def _with_slopes(
 @numpy_promotion()
 def _forward_derivative(function: Callable, chunk: int, primals: tuple, tangents: tuple) -> tuple:
     rom, mu, *fixed = primals
-    leaves, structure = jax.tree.flatten(rom)
-    given = enumerate(jax.tree.leaves(tangents[0]))
+    leaves, structure = jax.tree.flatten((rom, fixed))
+    given = enumerate(jax.tree.leaves((tangents[0], tangents[2:])))
     moving = {index: tangent for index, tangent in given if not isinstance(tangent, SymbolicZero)}
     direction = jnp.zeros_like(mu) if isinstance(tangents[1], SymbolicZero) else tangents[1]
 
     def of(mu: Array, changed: dict[int, Array]) -> PyTree:
         parts = [changed.get(index, leaf) for index, leaf in enumerate(leaves)]
-        return function(jax.tree.unflatten(structure, parts), mu, *fixed)
+        own, others = jax.tree.unflatten(structure, parts)
+        return function(own, mu, *others)
 
-    if moving:  # The ROM's own arrays are too many for forward mode.
+    if moving:  # The ROM's own arrays, or the times, are too many for forward mode.
         return jax.jvp(of, (mu, {index: leaves[index] for index in moving}), (direction, moving))
 
     both = functools.partial(_with_slopes, function)

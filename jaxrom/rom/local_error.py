@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import real, safe_sqrt
 from jaxrom.rom.kriged_fit import KrigedFit
 from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.history import History
 from jaxrom.spaces.kriging import leave_one_out
 from jaxrom.spaces.weights import apart
 
@@ -48,10 +49,8 @@ def contrasts(rom: "Rom") -> Float[Array, "runs runs"]:
     return real(found).astype(rom.dtype)
 
 
-def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> Scatter:
-    """The factors give the others' differences, in the mean, the L1 norm of the `estimates`."""
-    space = rom.space
-    shown = space.blend if isinstance(space, AlignedDictionary) else space.reconstruct
+def _by_the_runs(rom: "Rom", rows: Array, mu: Array, q: Array) -> tuple[Array, Array]:
+    """Other coefficients, and their shares."""
     gaps = jnp.sum((rom.weights.unit(mu)[None] - rom.weights.nodes) ** 2, axis=1)
     closeness = jnp.any(rows != 0, axis=1).astype(gaps.dtype) / (gaps + jnp.mean(gaps) / len(gaps))
     closeness, nearest = jax.lax.top_k(closeness, min(_NEAREST, len(rows)))
@@ -59,11 +58,24 @@ def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> S
     moves = rows[nearest] / jnp.maximum(
         jnp.linalg.norm(rows[nearest, : len(rows)], axis=1, keepdims=True), 1
     )
+    return q[None] + _STEP * moves, closeness / closeness.sum()
+
+
+def scatter(rom: "Rom", rows: Array, mu: Array, q: Array, estimates: Array) -> Scatter:
+    """The factors give the others' differences, in the mean, the L1 norm of the `estimates`."""
+    space = rom.space
+    shown = space.blend if isinstance(space, AlignedDictionary) else space.reconstruct
+    if isinstance(space, History):  # Its error is mostly in the places of its own fronts.
+        mus = space.nearby(mu)
+        qs, shares = jnp.tile(q, (len(mus), 1)), jnp.full(len(mus), 1 / len(mus), q.dtype)
+    else:
+        qs, shares = _by_the_runs(rom, rows, mu, q)
+        mus = jnp.tile(mu, (len(qs), 1))
     states = jax.lax.map(
-        lambda own: rom.limited(shown(own, rom.steps, None, True, mu), mu),
-        jnp.concatenate([q[None], q[None] + _STEP * moves]),
+        lambda own: rom.limited(shown(own[0], rom.steps, None, True, own[1]), mu),
+        (jnp.concatenate([q[None], qs]), jnp.concatenate([mu[None], mus])),
     )
-    found = Scatter(states[0], states[1:], closeness / closeness.sum(), estimates)
+    found = Scatter(states[0], states[1:], shares, estimates)
     usual = _cell_means(found.mean(jnp.abs(states[1:] - states[:1]))).ravel()
     wanted = estimates * _cell_means(jnp.abs(found.state)).ravel()
     return found._replace(factors=jnp.where(usual > 0, wanted / jnp.where(usual > 0, usual, 1), 0))

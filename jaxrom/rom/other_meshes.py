@@ -22,6 +22,7 @@ from jaxrom.models.tabulated import Shapes, Tabulated
 
 # A facet may be off by these shares of its own width, and of how far the runs' shapes differ there.
 _OF_A_FACET, _OF_THE_RUNS = 0.25, 0.1
+_ALIKE = 2  # Beyond this factor in its points, the folds say nothing of a mesh.
 
 
 class _Way(NamedTuple):
@@ -96,6 +97,12 @@ def moved_to(model: AbstractModel, solution: Solution, mesh: Mesh) -> Solution:
     return replace(solution, state=states[0], states=states[1], grid=target)
 
 
+def meshed_afresh(model: AbstractModel) -> bool:
+    """Whether the last mesh given has other cells than the model's, and about as many points."""
+    way = _LAST[model]
+    return way.transfer is not None and 1 / _ALIKE < way.target.shape[0] / model.shape[0] < _ALIKE
+
+
 def warn_of_another_shape(model: AbstractModel, mu: np.ndarray) -> None:
     """Compare the named boundaries of the last mesh given with those at these parameters."""
     own = cast(Mesh, model.grid)
@@ -115,6 +122,6 @@ def warn_of_another_shape(model: AbstractModel, mu: np.ndarray) -> None:
         if np.any(np.abs(off) > _OF_A_FACET * widths + _OF_THE_RUNS * np.ptp(heights, axis=0)):
             warnings.warn(
                 f"The boundary {name!r} of grid= lies up to {np.abs(off).max():.3g} from the shape "
-                "at these parameters, whose flow is what you get. Give a mesh of that shape.",
+                "at these parameters, whose flow is carried over. Give a mesh of that shape.",
                 stacklevel=4,
             )

@@ -36,14 +36,15 @@ from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
 from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
 from jaxrom.rom.kriged_fit import KrigedDefect
-from jaxrom.rom.other_meshes import moved_to, warn_of_another_shape
+from jaxrom.rom.mesh_correction import MeshCorrection
+from jaxrom.rom.other_meshes import meshed_afresh, moved_to, warn_of_another_shape
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.wall_frame import WallFrame
-from jaxrom.spaces.weights import Interpolant, Scheme, Weights
+from jaxrom.spaces.weights import Interpolant, Scheme, Weights, weights_at
 
 _HUBER = Huber()
 _MOST_FORWARD_PARAMETERS = 2
@@ -86,6 +87,7 @@ class Rom(AbstractSolver):
     scales: Float[Array, " fields"]
     trained_range: Float[Array, "2 d"]
     report: Report | None = eqx.field(static=True)
+    correction: MeshCorrection | None
 
     @numpy_promotion()
     def __init__(
@@ -111,7 +113,7 @@ class Rom(AbstractSolver):
         for name in names or [""]:
             require_choice("fit_on", name, model.fields)
         fitted = tuple(index for index, name in enumerate(model.fields) if name in names)
-        self.model, self.space = model, space
+        self.model, self.space = model, space.uncorrected()
         self.fit, self.indicator = Interpolation(constraint, longest, fitted, per_field), None
         if method is not None:
             self.fit = ResidualFit(constraint, window, fitted, per_field, method, ridge, linearise)
@@ -122,7 +124,7 @@ class Rom(AbstractSolver):
         self.scales = space.scales
         points = np.asarray(space.parameters)
         self.trained_range = jnp.asarray(np.stack([points.min(axis=0), points.max(axis=0)]))
-        self.estimator = self.positivity = self.report = None
+        self.estimator = self.positivity = self.report = self.correction = None
 
     @property
     def parameters(self) -> Parameters:
@@ -173,7 +175,8 @@ class Rom(AbstractSolver):
             probes: cell indices. The states then hold those cells only, and a sampled ROM
                 never builds the whole field.
             grid: a `Mesh` of the shape at `mu`, with the runs' named boundaries, to answer on in
-                place of `grid_at(mu)`. The values are at its nodes if the runs' were.
+                place of `grid_at(mu)`. The values are at its nodes if the runs' were. Where runs
+                with a law were meshed afresh, the answer may be corrected on that mesh.
         """
         if grid is None:
             return AbstractSolver.solve(self, mu, times=times, probes=probes)
@@ -182,7 +185,10 @@ class Rom(AbstractSolver):
         found = moved_to(self.model, AbstractSolver.solve(self, mu, times=times), grid)
         if is_concrete(found.mu):
             warn_of_another_shape(self.model, np.asarray(found.mu))
-        return found
+        if self.correction is None or not meshed_afresh(self.model):
+            return found
+        assert found.mu is not None
+        return self.correction(found, weights_at(self.weights, found.mu))
 
     def _likely(self, solution: Solution) -> local.Scatter | None:
         """Answers about as likely as this ROM's own; None if it has no estimate for each field."""
@@ -199,7 +205,7 @@ class Rom(AbstractSolver):
 
         It is scaled by `field_estimates`. `grid` is as in `solve`.
         """
-        if (found := self._likely(solution := self.solve(mu))) is None:
+        if (found := self._likely(solution := self.solve(mu, grid=grid))) is None:
             raise ValueError("local_error needs a ROM that jaxrom.train made of several runs.")
         solution = replace(solution, state=local.local_error(found))
         return (solution if grid is None else moved_to(self.model, solution, grid)).state

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import added, dot, take
 from jaxrom.core.hints import Numbers, Step
+from jaxrom.core.modules import replace
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.clocks import Clocks, hats_at
 from jaxrom.spaces.dictionary import Dictionary
@@ -41,6 +42,8 @@ class FieldFrame(AlignedDictionary):
         frames: the steps, or with own clocks the stages, of the maps.
         finals: the members at the final time, on a finer grid of the reference coordinates. With
             own clocks the final time lies between frames, and there are none.
+        corrections: further final values, flattened, in the reference coordinates' cells. Their
+            amounts follow the weights.
     """
 
     dictionary: Dictionary
@@ -48,6 +51,7 @@ class FieldFrame(AlignedDictionary):
     finals: Float[Array, "members fields *points"] | None
     staged: Staged | None
     frames: tuple[int, ...] = eqx.field(static=True)
+    corrections: Float[Array, "corrections cells fields"] | None = None
 
     @property
     def _warped(self) -> WarpedDictionary:
@@ -70,6 +74,15 @@ class FieldFrame(AlignedDictionary):
         finals = None if self.finals is None else self.finals[index]
         return FieldFrame(self.dictionary.select(index), maps, finals, staged, self.frames)
 
+    def start(self, weights: Array) -> Array:
+        return jnp.pad(weights, (0, 0 if self.corrections is None else len(self.corrections)))
+
+    def uncorrected(self) -> "FieldFrame":
+        return replace(self, corrections=None)
+
+    def _weights(self, q: Array) -> Array:
+        return q[..., : len(self.parameters)]
+
     def rate(self, q: Array) -> Array:
         return super().rate(q) if self.staged is None else self.staged.clocks.rate(q)
 
@@ -83,28 +96,37 @@ class FieldFrame(AlignedDictionary):
     def decode(
         self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
     ) -> Array:
-        return self._warped.decode(q, self._stage(q, step), cells, stored and not self.staged)
+        return self._warped.decode(
+            self._weights(q), self._stage(q, step), cells, stored and not self.staged
+        )
 
     def follow(self, q: Array, step: Step, cells: Array) -> Array:
-        return self._warped.follow(q, self._stage(q, step), cells)
+        return self._warped.follow(self._weights(q), self._stage(q, step), cells)
 
     def _final(self, q: Array, cells: Array | None) -> Array:
         assert self.finals is not None
-        points, (_, *shape), periodic = self.finals.shape[2:], self.shape, self.maps.periodic
+        (_, *shape), periodic, weights = self.shape, self.maps.periodic, self._weights(q)
         chosen = [np.arange(count) for count in shape] if cells is None else cells
-        reference = self.maps.inverse(combine(q, self.maps.knots[-1, 0]), chosen)
-        at = [(s + 0.5) * (m / n) - 0.5 for s, m, n in zip(reference, points, shape, strict=True)]
-        if cells is None:
-            return interpolate(combine(q, self.finals), at, periodic)
-        flat = self.finals.reshape(*self.finals.shape[:2], -1)
-        return combine(
-            q, added(share * take(flat, i) for i, share in corners(at, points, periodic))
-        )
+        reference = self.maps.inverse(combine(weights, self.maps.knots[-1, 0]), chosen)
+
+        def read(amounts: Array, values: Array) -> Array:
+            points = values.shape[2:]
+            axes = zip(reference, points, shape, strict=True)
+            at = [(s + 0.5) * (m / n) - 0.5 for s, m, n in axes]
+            if cells is None:
+                return interpolate(combine(amounts, values), at, periodic)
+            flat, around = values.reshape(*values.shape[:2], -1), corners(at, points, periodic)
+            return combine(amounts, added(share * take(flat, i) for i, share in around))
+
+        if self.corrections is None:
+            return read(q, self.finals)
+        modes = self.corrections.swapaxes(1, 2).reshape(-1, *self.shape)
+        return read(weights, self.finals) + read(q[len(weights) :], modes)
 
     def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
         def warped() -> Array:
             return self._warped.reconstruct(
-                q, self._stage(q, step), cells, stored and not self.staged, mu
+                self._weights(q), self._stage(q, step), cells, stored and not self.staged, mu
             )
 
         if self.finals is None:

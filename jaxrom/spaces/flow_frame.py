@@ -86,6 +86,9 @@ class FlowFrame(AlignedDictionary):
     def start(self, weights: Array) -> Array:
         return jnp.pad(weights, (0, len(self.corrections)))
 
+    def uncorrected(self) -> "FlowFrame":
+        return replace(self, corrections=self.corrections[:0])
+
     def velocity(self, q: Array, step: Step) -> Float[Array, "vertices d"]:
         """The field whose flow takes reference coordinates to a blend's own."""
         shares = hats_at(jnp.asarray(self.frames, q.dtype), jnp.asarray(step, q.dtype))

@@ -22,13 +22,13 @@ _JITTER = 1e-9
 Nodes = Float[np.ndarray, "k d"]
 
 
-def _matern(xp: ModuleType, gaps: Any) -> Any:
+def matern(xp: ModuleType, gaps: Any) -> Any:
     """Matérn's correlation of order 5/2, for gaps (..., d) in lengths."""
     r = (np.sqrt if xp is np else safe_sqrt)(5 * xp.sum(gaps**2, axis=-1))
     return (1 + r + r**2 / 3) * xp.exp(-r)
 
 
-def _trend(nodes: np.ndarray) -> np.ndarray:
+def linear_trend(nodes: np.ndarray) -> np.ndarray:
     """The linear functions that the nodes tell apart, as coefficients of 1 and the parameters."""
     mean = nodes.mean(axis=0)
     _, spread, axes = np.linalg.svd(nodes - mean, full_matrices=False)
@@ -38,7 +38,7 @@ def _trend(nodes: np.ndarray) -> np.ndarray:
 
 def _contrasts(nodes: np.ndarray) -> np.ndarray:
     """Orthonormal combinations of the nodes that cancel every linear function."""
-    return scipy.linalg.null_space((np.c_[np.ones(len(nodes)), nodes] @ _trend(nodes)).T)
+    return scipy.linalg.null_space((np.c_[np.ones(len(nodes)), nodes] @ linear_trend(nodes)).T)
 
 
 def centred_products(runs: Float[np.ndarray, "k *values"]) -> Float[np.ndarray, "k k"]:
@@ -54,7 +54,7 @@ def precision(nodes: Nodes, metric: np.ndarray | None = None) -> Float[np.ndarra
     """
     if metric is None:
         metric = np.eye(nodes.shape[1]) / (np.exp(_LENGTH[0]) * np.sqrt(nodes.shape[1]))
-    covariance, contrasts = _matern(np, (nodes[:, None] - nodes) @ metric), _contrasts(nodes)
+    covariance, contrasts = matern(np, (nodes[:, None] - nodes) @ metric), _contrasts(nodes)
     covariance += np.exp(_NOISE[0] + 2) * np.eye(len(nodes))
     return contrasts @ np.linalg.solve(contrasts.T @ covariance @ contrasts, contrasts.T)
 
@@ -83,8 +83,8 @@ class KrigingWeights(Weights):
     noise: Float[Array, " 2"]
 
     def _covariance(self, gaps: Array) -> Array:
-        smooth = _matern(jnp, dot(gaps.reshape(-1, gaps.shape[-1]), self.metric))
-        return smooth.reshape(gaps.shape[:-1]) + self.noise[0] * _matern(jnp, gaps / self.noise[1])
+        smooth = matern(jnp, dot(gaps.reshape(-1, gaps.shape[-1]), self.metric))
+        return smooth.reshape(gaps.shape[:-1]) + self.noise[0] * matern(jnp, gaps / self.noise[1])
 
     def features(self, unit: Array) -> Array:
         """The covariance with each run, 1, and the parameters."""
@@ -153,10 +153,10 @@ class Kriging(NamedTuple):
     def _solved(self, nodes: Nodes, usable: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matrix from the `features` to the weights, and the noise's variance and length."""
         kept = np.flatnonzero(usable)[apart(nodes[usable])]
-        gaps, trend = nodes[kept, None] - nodes[kept], _trend(nodes[kept])
+        gaps, trend = nodes[kept, None] - nodes[kept], linear_trend(nodes[kept])
         nearest = np.min(np.linalg.norm(gaps, axis=-1) + np.eye(len(kept)), axis=1)
         noise = np.array([self.noise + _JITTER, _NOISE_LENGTH * np.median(nearest)])
-        covariance = _matern(np, gaps @ self.metric) + noise[0] * _matern(np, gaps / noise[1])
+        covariance = matern(np, gaps @ self.metric) + noise[0] * matern(np, gaps / noise[1])
         tail = np.c_[np.ones(len(kept)), nodes[kept]] @ trend
         system = np.block([[covariance, tail], [tail.T, np.zeros((tail.shape[1],) * 2)]])
         inverse = np.linalg.inv(system)[: len(kept)]
@@ -179,7 +179,7 @@ def _likeliest(nodes: np.ndarray, directions: np.ndarray, products: np.ndarray) 
 
     def surprise(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         scaled, noise = gaps @ directions / np.exp(logarithms[:-1]), np.exp(logarithms[-1])
-        reduced = contrasts.T @ (_matern(np, scaled) + noise * np.eye(len(nodes))) @ contrasts
+        reduced = contrasts.T @ (matern(np, scaled) + noise * np.eye(len(nodes))) @ contrasts
         inverse = contrasts @ np.linalg.solve(reduced, contrasts.T)
         misfit, prior = np.sum(inverse * products), (logarithms - mean) / deviation
         value = len(reduced) * np.log(misfit) + np.linalg.slogdet(reduced)[1]

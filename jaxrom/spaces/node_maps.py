@@ -85,6 +85,11 @@ class NodeMaps(AbstractMaps):
             return jnp.stack(jnp.broadcast_arrays(*axes))
         return jnp.stack(jnp.unravel_index(cells, self.shape)).astype(dtype)
 
+    def at_cells(self, field: Float[Array, "axes *nodes"]) -> Float[Array, "axes *cells"]:
+        """A displacement at the centres of the cells."""
+        axes = zip(self._elements, self.shape, self.periodic, strict=True)
+        return along_axes(field, [hats(*axis) for axis in axes])
+
     def inverse(self, shift: Float[Array, "axes *nodes"], cells: Cells) -> Float[Array, "axes ..."]:
         """The reference points that a displacement carries to some cells.
 

@@ -70,6 +70,10 @@ class AbstractSpace(eqx.Module):
         """The coefficients that stand for a weighted sum of the members."""
         return weights
 
+    def uncorrected(self) -> "AbstractSpace":
+        """Without the corrections that go with one ROM's fit."""
+        return self
+
     def rate(self, q: Array) -> Float[Array, ""]:
         """The stage that a blend has reached at the final time; 1 unless it has its own clock."""
         return jnp.ones((), q.dtype)

@@ -258,3 +258,6 @@ class Interpolant(NamedTuple):
                 weights = _weights_at(between, nodes, self.scheme, np.ones(len(nodes), bool))
                 constant = max(constant, np.abs(weights).sum(axis=1).max())
         return float(constant)
+
+
+weights_at = eqx.filter_jit(Weights.__call__)

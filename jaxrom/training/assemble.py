@@ -10,6 +10,7 @@ from jaxrom.models.model import AbstractModel
 from jaxrom.rom.report import Report, Score
 from jaxrom.rom.rom import Rom
 from jaxrom.training.calibration import calibrated
+from jaxrom.training.in_time.fit import fitted_in_time, spread_in_space
 from jaxrom.training.members import Members
 from jaxrom.training.offline_defect import with_offline_defect
 from jaxrom.training.offline_fit import with_offline_fit
@@ -38,9 +39,12 @@ def assemble(
     answer too few queries to repay an offline fit, or longer runs.
     """
     members = members if final else members._replace(options=None)
-    route = route_for(model, members, frames, logarithmic_axes(model, members.points))
-    selection = Selection(route)
-    (candidate, measured), validation = selection.choose(), selection.validation
+    logarithmic, law = logarithmic_axes(model, members.points), members.law
+    if in_time := law is not None and not model.steady and spread_in_space(model.grid):
+        members = members._replace(law=None)
+    selection = Selection(route := route_for(model, members, frames, logarithmic))
+    marched = fitted_in_time(law, selection) if law and in_time else None
+    (candidate, measured), validation = selection.choose(final, marched), selection.validation
     rom = route.checked(candidate.build(np.ones(len(members.points), bool)), candidate)
     report = Report(candidate.name)
     if len(errors := measured.final):
@@ -54,9 +58,12 @@ def assemble(
             worst_point=hardest,
             scores=_scores(selection, Measured(candidate, measured)) if final else (),
         )
-    rom = replace(rom, estimator=calibrated(rom, validation, measured, route.losses_by_stage(rom)))
+    if rom.estimator is None:
+        estimator = calibrated(rom, validation, measured, route.losses_by_stage(rom))
+        rom = replace(rom, estimator=estimator)
     if final:
         rom = with_offline_defect(with_offline_fit(rom, validation), validation)
+        rom = route.for_new_meshes(rom, measured, validation)
     rom = route.finished(rom)
     report = dataclasses.replace(
         report, training_seconds=time.perf_counter() - began, solve_seconds=members.seconds

@@ -12,6 +12,7 @@ from jaxrom.core.tolerances import TINY
 from jaxrom.models.model import AbstractModel
 from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.estimate import MARGIN, CalibratedEstimate, SlabLosses, Support, noise_gain
+from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.indicator import Reading
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.field_frame import FieldFrame
@@ -20,9 +21,10 @@ from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.weights import Interpolant, twins
+from jaxrom.training.candidates import Candidate
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.members import is_lattice
-from jaxrom.training.settings import ESTIMATE
+from jaxrom.training.settings import CHOICE, ESTIMATE
 
 _LOGARITHMS = np.arange(-20, 8, 0.5)
 
@@ -59,7 +61,7 @@ def final_estimates(
     return _estimates((rom.estimator, rom.space), jax.tree.map(lambda x: x[:, -1:], found), mus, qs)
 
 
-def _support(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Support:
+def support_of(points: np.ndarray, logarithmic: np.ndarray, by_defect: bool) -> Support:
     weights = Interpolant("linear", 0.0, logarithmic).weights(points)
     nodes = np.asarray(weights.nodes, float)[np.unique(twins(points))]
     apart = np.linalg.norm(nodes[:, None] - nodes, axis=-1) + np.diag(np.full(len(nodes), np.inf))
@@ -124,6 +126,19 @@ def _by_defect(
     return scales[0] * usual, scales[1] * noise
 
 
+def _noisy(rom: Rom, validation: CrossValidation, measured: Measurement) -> bool:
+    """Whether aligned members of a lattice differ by noise, which narrower gaps do not lower.
+
+    Straight lines between them then do as well as any curve, even where there are enough for one.
+    """
+    points, logarithmic = validation.points, np.asarray(rom.weights.logarithmic)
+    enough = is_lattice(points) and max(len(np.unique(column)) for column in points.T) > 4
+    if rom.space.linear or not (enough and isinstance(rom.fit, Interpolation)):
+        return False
+    straight = validation(Candidate(rom, Interpolant("linear", 0.0, logarithmic)).build)
+    return bool(straight.final.mean() < CHOICE.flattery * measured.final.mean())
+
+
 def _by_distance(
     rom: Rom, validation: CrossValidation, measured: Measurement, nodes: np.ndarray
 ) -> tuple[Factors, Table]:
@@ -138,7 +153,8 @@ def _by_distance(
     floors = ESTIMATE.floor * _roughness(validation)
     floors = floors * ESTIMATE.plain_noise if rom.space.linear else floors + ESTIMATE.knot_error
     seen = measured.errors / np.maximum(floors[validation.tested], TINY)
-    return factors, floors * np.minimum(ESTIMATE.margin * np.median(seen, axis=0), 1)
+    most = 1 / ESTIMATE.floor if _noisy(rom, validation, measured) else 1
+    return factors, floors * np.minimum(ESTIMATE.margin * np.median(seen, axis=0), most)
 
 
 def _by_mesh_defect(measured: Measurement, runs: int) -> tuple[Factors, Table]:
@@ -171,7 +187,7 @@ def _by_deviation(
     return factors, np.broadcast_to(noise * factors, validation.sizes.shape)
 
 
-def _slopes(validation: CrossValidation, nodes: np.ndarray) -> Factors:
+def slopes_of(validation: CrossValidation, nodes: np.ndarray) -> Factors:
     """The largest relative difference per unit of distance, between a member and a far one."""
     apart = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
     differences = validation.norms(validation.states - validation.states[apart.argmax(axis=1)])
@@ -185,7 +201,7 @@ def calibrated(
     if not len(validation.tested):
         return None
     by_defect = isinstance(rom.indicator, ConservationDefect)
-    support = _support(validation.points, np.asarray(rom.weights.logarithmic), by_defect)
+    support = support_of(validation.points, np.asarray(rom.weights.logarithmic), by_defect)
     nodes = np.asarray(support.weights.nodes)
     losses, kriging = np.zeros_like(validation.sizes), None
     if isinstance(rom.space, MovingFrame | FieldFrame | Rastered):
@@ -200,7 +216,7 @@ def calibrated(
         factors, floors = _by_distance(rom, validation, measured, nodes)
     instants, first = np.unique(rom.model.shares_of_run(validation.steps), return_index=True)
     names = "factors", "floors", "losses", "slopes", "sizes"
-    tables = factors, floors, losses, _slopes(validation, nodes), validation.sizes
+    tables = factors, floors, losses, slopes_of(validation, nodes), validation.sizes
     kept: dict = {name: real(x[..., first, :]) for name, x in zip(names, tables, strict=True)}
     if not by_defect:
         kept["sizes"] = None

@@ -9,9 +9,11 @@ from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.kriged_fit import KrigedFit
+from jaxrom.rom.regressed_fit import RegressedFit
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.windows import ResidualFit
 from jaxrom.spaces.field_frame import FieldFrame
+from jaxrom.spaces.history import History
 from jaxrom.spaces.kriging import Kriging
 from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.weights import Interpolant, distinct
@@ -29,7 +31,7 @@ class Candidate(NamedTuple):
     @property
     def conserves(self) -> bool:
         """Whether it is fitted to the conservation law."""
-        return isinstance(self.rom.fit, ConservationFit | KrigedFit)
+        return isinstance(self.rom.fit, ConservationFit | KrigedFit | RegressedFit)
 
     @property
     def extras(self) -> list[str]:
@@ -44,6 +46,8 @@ class Candidate(NamedTuple):
     def name(self) -> str:
         """The candidate in words."""
         space, way = self.rom.space, self.interpolant
+        if isinstance(space, History):
+            return "march of the law, with the runs' own defects"
         bend, logarithmic = way.bend, way.logarithmic
         scheme = way.scheme if isinstance(way, Kriging) else f"{way.scheme} interpolation"
         notes = [f"bend {', '.join(f'{b:g}' for b in np.ravel(bend))}"] if np.any(bend) else []
@@ -51,6 +55,8 @@ class Candidate(NamedTuple):
         notes += self.extras
         name = f"{'plain' if space.linear else 'aligned'} {scheme}"
         name += f" ({', '.join(notes)})" if notes else ""
+        if isinstance(self.rom.fit, KrigedFit) and not self.rom.steady:
+            return f"local fit to coarse solves, from {name}"
         if self.conserves:
             count = self.rom.fit.corrections if isinstance(self.rom.fit, KrigedFit) else 0
             corrected = f" with {count} correction{'s' * (count > 1)}" * bool(count)

@@ -11,6 +11,8 @@ from jaxrom.core.modules import replace
 from jaxrom.core.programs import row_by_row
 from jaxrom.core.tolerances import SMALL
 from jaxrom.models.finite_volume import FiniteVolume
+from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import WithLaw
 from jaxrom.rom.conservation import ControlVolumes
 from jaxrom.spaces.moving_frame import Slabs
 from jaxrom.training.members import geometric
@@ -36,12 +38,26 @@ FIT, CHECK = (Coarseness(*sizes) for sizes in FRAMING.volumes)
 
 
 @row_by_row
-def _own_defects(shared: tuple[FiniteVolume, ControlVolumes], mu: Array, unit: Array) -> Array:
+def _own_defects(shared: tuple[AbstractModel, ControlVolumes], mu: Array, unit: Array) -> Array:
     return shared[1].raw_defect(shared[0], mu)(unit)
 
 
+def _volumes(model: FiniteVolume | WithLaw, slabs: Slabs, check: bool) -> ControlVolumes:
+    widths = np.diff(np.asarray((scheme := model.stencils).grid.edges[0], float))
+    even = np.ptp(widths) < SMALL * widths[0] and not (scheme.area or scheme.mapping)
+    most = FRAMING.checked_cells if check else None
+    return ControlVolumes(slabs, real(0), real(0), bool(even), most)
+
+
+def own_defects(
+    model: FiniteVolume | WithLaw, slabs: Slabs, points: np.ndarray, check: bool = False
+) -> np.ndarray:
+    """As `ControlVolumes.own`."""
+    return _own_defects((model, _volumes(model, slabs, check)), points, np.eye(len(points)))
+
+
 def control_volumes(
-    model: FiniteVolume,
+    model: FiniteVolume | WithLaw,
     slabs: Slabs,
     points: np.ndarray,
     states: Float[np.ndarray, "instants members fields cells"],
@@ -50,11 +66,9 @@ def control_volumes(
     """Control volumes on coarse slabs of the members at these points: to fit or `check` on."""
     sizes = states.std(axis=(0, 3)) + SMALL * np.abs(states).mean(axis=(0, 3))
     sizes += SMALL**2 * sizes.mean(axis=0)
-    widths = np.diff(np.asarray(model.grid.edges[0], float))
-    even = np.ptp(widths) < SMALL * widths[0] and not (model.stencils.area or model.scheme.mapping)
-    scales = real(np.where(sizes > 0, sizes, 1) * widths.sum())
-    volumes = ControlVolumes(
-        slabs, real(0), scales, bool(even), FRAMING.checked_cells if check else None
-    )
-    own = _own_defects((model, volumes), points, np.eye(len(points)))
-    return replace(volumes, own=real(np.nan_to_num(own, posinf=0, neginf=0)))
+    length = np.ptp(np.asarray(model.stencils.grid.edges[0], float))
+    own = np.nan_to_num(own_defects(model, slabs, points, check), posinf=0, neginf=0)
+    if isinstance(model, WithLaw) and not model.steady:  # Its first row is no defect.
+        own[:, :, 0] = 0
+    scales = real(np.where(sizes > 0, sizes, 1) * length)
+    return replace(_volumes(model, slabs, check), own=real(own), scales=scales)

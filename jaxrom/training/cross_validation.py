@@ -68,6 +68,7 @@ class Measurement(NamedTuple):
     coefficients: Float[np.ndarray, "tested members"]
     score: float
     defects: Float[np.ndarray, " tested"] | None = None  # Where a fit has measured them.
+    states: Float[np.ndarray, "tested fields *cells"] | None = None  # If no coefficients give them.
 
     @property
     def final(self) -> Float[np.ndarray, " tested"]:
@@ -145,6 +146,8 @@ class CrossValidation:
 
     def finals(self, rom: Rom, measured: Measurement) -> Float[np.ndarray, "tested fields *cells"]:
         """The final states that a measurement was made of."""
+        if measured.states is not None:
+            return measured.states
         points, count = self.points[self.tested], -(-len(self.tested) // AT_ONCE)
         parts = (np.array_split(x, count) for x in (measured.coefficients, points))
         return np.concatenate(
@@ -180,6 +183,18 @@ class CrossValidation:
     def of_coefficients(self, rom: Rom, coefficients: np.ndarray) -> Measurement:
         """Measure coefficients that were found for the tested members, each without its fold."""
         return self._scored(*self._errors(rom, self.tested, coefficients), False)
+
+    def of_states(self, states: Float[np.ndarray, "tested instants fields *cells"]) -> Measurement:
+        """Measure predictions of the tested members, each without its fold, at `steps`."""
+        errors = self.norms(states - self.states[self.tested]) / self.sizes[self.tested]
+        return self._scored(errors, np.zeros((len(errors), 0)), False)._replace(
+            states=states[:, -1]
+        )
+
+    def widened(self, measured: Measurement, moves: np.ndarray, aliased: bool) -> Measurement:
+        """With the mean of some `differences` as a further, independent error."""
+        errors = np.hypot(measured.errors, moves.mean(axis=0))
+        return self._scored(errors, measured.coefficients, aliased)
 
     def _scored(self, errors: np.ndarray, coefficients: np.ndarray, aliased: bool) -> Measurement:
         errors = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)

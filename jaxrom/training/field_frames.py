@@ -28,16 +28,17 @@ def _continued(field: np.ndarray, cells: int, periodic: tuple[bool, ...]) -> np.
     return field
 
 
-def _in_reference(
-    state: Float[np.ndarray, "fields *cells"], shift: np.ndarray, periodic: tuple[bool, ...]
+def in_reference(
+    state: Float[np.ndarray, "fields *cells"],
+    shift: np.ndarray,
+    periodic: tuple[bool, ...],
+    refinement: int = FRAMING.refinement,
 ) -> Float[np.ndarray, "fields *points"]:
     """A member by cubic splines, within the values of the nearest cells."""
     shape, margin = state.shape[1:], 12  # A spline forgets its ends over this many cells.
     for nodes, count, wraps in zip(shift.shape[1:], shape, periodic, strict=True):
-        shift = np.moveaxis(shift, 1, -1) @ hats(
-            nodes - (not wraps), FRAMING.refinement * count, wraps
-        )
-    at = (np.indices(shift.shape[1:]) + 0.5) / FRAMING.refinement - 0.5 + shift
+        shift = np.moveaxis(shift, 1, -1) @ hats(nodes - (not wraps), refinement * count, wraps)
+    at = (np.indices(shift.shape[1:]) + 0.5) / refinement - 0.5 + shift
     for axis, wraps in enumerate(periodic):
         at[axis] = margin + (at[axis] % shape[axis] if wraps else at[axis])
     below, inner = tuple(at.astype(int)), (slice(1, -1),) * len(shape)
@@ -56,7 +57,7 @@ def _in_reference(
 def _finals(dictionary: Dictionary, maps: NodeMaps) -> np.ndarray:
     pairs = zip(np.asarray(dictionary.snapshots)[-1], np.asarray(maps.knots)[-1, 0], strict=True)
     return np.array(
-        list(in_threads(lambda pair: _in_reference(pair[0], pair[1], maps.periodic), pairs))
+        list(in_threads(lambda pair: in_reference(pair[0], pair[1], maps.periodic), pairs))
     )
 
 

@@ -14,7 +14,6 @@ from jaxrom.core.arrays import real
 from jaxrom.core.memory import require_memory
 from jaxrom.core.tolerances import SMALL
 from jaxrom.models.euler import Euler
-from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.dictionary import Dictionary
@@ -22,7 +21,7 @@ from jaxrom.spaces.moving_frame import MovingFrame, Slabs
 from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.weights import Interpolant
 from jaxrom.training.control_volumes import CHECK, FIT
-from jaxrom.training.members import Members, frame_slots, histories
+from jaxrom.training.members import Members, frame_slots, histories, own_law
 from jaxrom.training.point_samples import are_point_samples
 from jaxrom.training.settings import FRAMING
 from jaxrom.training.timing import Timing, frame_stages
@@ -72,7 +71,7 @@ class Framer:
         self.runs.sampled = isinstance(model, Tabulated) and are_point_samples(
             finals, self.periodic
         )
-        self.gas = isinstance(model, FiniteVolume) and isinstance(model.equation, Euler)
+        self.gas = (scheme := own_law(model)) is not None and isinstance(scheme.equation, Euler)
         values = np.moveaxis(members.states, 2, 0).reshape(len(model.fields), -1).astype(float)
         if self.gas:
             values = np.stack(

@@ -21,6 +21,7 @@ from jaxrom.models.discretisation import Discretisation
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import WithLaw
 from jaxrom.spaces.collect import collect, has_room, solves_at_once
 from jaxrom.spaces.dictionary import Dictionary, require_one_run_each
 from jaxrom.spaces.weights import distinct, unit_points
@@ -92,6 +93,7 @@ class Members(NamedTuple):
         seconds: what a full solve takes in a sweep, if these were timed.
         options: the `progress` and `checkpoint` of their solves; None if they came solved.
         law: what runs from another solver satisfy.
+        originals: the mesh and the final values of each, if they were meshed afresh.
     """
 
     states: Float[np.ndarray, "instants members fields *cells"]
@@ -102,6 +104,7 @@ class Members(NamedTuple):
     seconds: float | None = None
     options: dict | None = None
     law: Law | None = None
+    originals: Sequence[tuple[Mesh, np.ndarray]] = ()
 
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Members":
@@ -197,6 +200,14 @@ def _face_jacobians(scheme: Discretisation, states: Array, mus: Array, periodic:
     return jax.vmap(of_member)(states, mus)
 
 
+def own_law(model: AbstractModel | None) -> Discretisation | None:
+    """The balance on a line whose conserved fields are all of the model's, if that is known."""
+    if isinstance(model, WithLaw):
+        same = model.conversion[:2] == (tuple(range(len(model.fields))), False)
+        return model.stencils if same else None
+    return model.stencils if isinstance(model, FiniteVolume) else None
+
+
 def histories(
     members: Members,
     times: np.ndarray,
@@ -215,13 +226,11 @@ def histories(
     )
     back = np.unique(members.points, axis=0, return_inverse=True)[1].ravel()
     jacobians: Jacobians | None = None
-    if isinstance(model, FiniteVolume) and len(model.fields) > 1:
+    if (scheme := own_law(model)) is not None and len(scheme.equation.fields) > 1:
 
         def jacobians(states: np.ndarray) -> np.ndarray:
             # With the repeats, so that a search that pads its members compiles this once.
-            found = _face_jacobians(
-                model.stencils, real(states[back]), real(members.points), periodic
-            )
+            found = _face_jacobians(scheme, real(states[back]), real(members.points), periodic)
             return np.asarray(found)[first]
 
     lengths = np.where(own.whole, len(times), np.searchsorted(times, 1, "right"))

@@ -1,6 +1,8 @@
 """Move the conservation fit out of the query, where that costs no accuracy."""
 
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -64,33 +66,56 @@ def _unseen(
     return typical * np.sqrt(1 - np.clip(share, 0, 1))
 
 
-def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
-    """The ROM with its fit regressed on the parameters, if that is as good at new points.
+class _Sampled(NamedTuple):
+    """The coefficients that are `wanted` at some trial points, and the fit's regressions."""
 
-    What it moves the answers by is added to the estimate. Otherwise the ROM is returned as it is.
-    """
-    box, fit, estimator = rom.parameters, rom.fit, rom.estimator
-    if not (isinstance(fit, ConservationFit) and isinstance(estimator, CalibratedEstimate)):
-        return rom
-    if box.size > len(OFFLINE.resolutions) or not np.all(
-        np.ptp(np.asarray(rom.trained_range), 0) > 0
-    ):
-        return rom
+    points: np.ndarray
+    wanted: np.ndarray
+    regressions: Iterator[tuple[RegressedFit, np.ndarray]]
+
+
+def sampled_fit(rom: Rom) -> _Sampled | None:
+    """Each regression comes with its coefficients at the trials. None if there is none."""
+    box, fit = rom.parameters, rom.fit
+    if box.size > len(OFFLINE.resolutions) or not np.ptp(np.asarray(rom.trained_range), 0).all():
+        return None
     ends, resolution = _box(rom), OFFLINE.resolutions[box.size - 1]
     trials, samples = trial_points(box), _samples(box, resolution)
     points = box.from_unit(np.concatenate([trials, samples]), ends)
     fitted, stiffness = conserving_at(rom, points)
     if not np.isfinite(fitted).all():
-        return rom
+        return None
     (wanted, fitted), stiffness = np.split(fitted, [len(trials)]), stiffness[len(trials) :]
-    points, basis = points[: len(trials)], features(np, samples, resolution)
-    before = readings(rom, validation, points, wanted)
+    settings, basis = (
+        (fit.constraint, fit.window, fit.fitted, fit.per_field),
+        features(np, samples, resolution),
+    )
+
+    def regressed(weights: np.ndarray | None) -> tuple[RegressedFit, np.ndarray]:
+        table = weighted_regression(basis, fitted, weights)
+        found = RegressedFit(*settings, real(ends), real(table), resolution)
+        return found, features(np, trials, resolution) @ table
 
     # The weights of a few samples can swamp the rest, so they are the second resort.
     weighable = box.size > MOST_SPLINE_PARAMETERS and np.isfinite(stiffness).all()
-    for weights in [None, stiffness][: 1 + weighable]:
-        table = weighted_regression(basis, fitted, weights)
-        found = features(np, trials, resolution) @ table
+    return _Sampled(
+        points[: len(trials)], wanted, map(regressed, [None, stiffness][: 1 + weighable])
+    )
+
+
+def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
+    """The ROM with its fit regressed on the parameters, if that is as good at new points.
+
+    What it moves the answers by is added to the estimate. Otherwise the ROM is returned as it is.
+    """
+    estimator = rom.estimator
+    if not (isinstance(rom.fit, ConservationFit) and isinstance(estimator, CalibratedEstimate)):
+        return rom
+    if (sampled := sampled_fit(rom)) is None:
+        return rom
+    points, wanted, regressions = sampled
+    before = readings(rom, validation, points, wanted)
+    for regressed, found in regressions:
         after = readings(rom, validation, points, found)
         if not _within(
             np.array(after.value[:, -1]), np.array(before.value[:, -1]), OFFLINE.most_defect
@@ -99,10 +124,8 @@ def with_offline_fit(rom: Rom, validation: CrossValidation) -> Rom:
         moves = validation.differences(rom, points, wanted, found)
         estimates = final_estimates(rom, after, points, found)
         if _within(moves[:, -1], estimates, OFFLINE.most_move):
-            settings = fit.constraint, fit.window, fit.fitted, fit.per_field
             first = np.unique(validation.steps, return_index=True)[1]
             unseen = _unseen(moves, estimates, final_estimates(rom, before, points, wanted))
             losses = real(np.hypot(estimator.losses, unseen[first]))
-            regressed = RegressedFit(*settings, real(ends), real(table), resolution)
             return replace(rom, fit=regressed, estimator=replace(estimator, losses=losses))
     return rom

@@ -12,7 +12,9 @@ from jaxrom.rom.conservation import ConservationFit
 from jaxrom.rom.fits import Interpolation
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.drifting import Drifting
 from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.history import History
 from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
 
@@ -65,7 +67,8 @@ def states_when(
     rows = *(np.repeat(x, len(instants), axis=0) for x in (qs, mus)), np.tile(instants, len(qs))
     each = (
         _each_on_a_line
-        if len(rom.shape) == 1 and not isinstance(rom.space, Rastered | FlowFrame)
+        if len(rom.shape) == 1
+        and not isinstance(rom.space, Rastered | FlowFrame | History | Drifting)
         else _each_in_space
     )
     size = min(max(_VALUES_PER_CALL // math.prod(rom.space.shape), 1), AT_ONCE)

@@ -164,9 +164,23 @@ class Selection:
         found = self.best_of([start._replace(rom=rom)])
         return best if self._near(best, found) else found  # It can fail to converge.
 
-    def choose(self) -> Measured:
-        """The best candidate: each step is dearer than the last, and is kept where it wins."""
-        aligned = [*map(self.interpolated, self.route.one_clock())]
+    def choose(self, offline: bool = True, marched: Measured | None = None) -> Measured:
+        """The best candidate. Beside one that was `marched`, aligning may not be worth its time."""
+        if marched is None:
+            return self._blended(offline)
+        self.tried.append(marched)
+        own, plain = marched.measurement, self.interpolated(Offer(self.route.dictionary))
+        if CHOICE.far_behind * own.score < plain.measurement.score:
+            return marched
+        self.tried.pop()  # Plain interpolation is tried again, beside the aligned spaces.
+        return min(marched, self._blended(offline), key=lambda found: found.measurement.score)
+
+    def _blended(self, offline: bool) -> Measured:
+        """The best blend of the runs: each step is dearer than the last, and is kept where it wins.
+
+        `offline` allows fits that are made all over the box beforehand.
+        """
+        aligned = one_clock = [*map(self.interpolated, self.route.one_clock())]
         if aligned and not self.validation.surrounded:  # Too few members: trust the design.
             return [*self._fitted(aligned[:1] if len(self.validation.tested) else []), *aligned][0]
         plain = self.interpolated(Offer(self.route.dictionary))
@@ -176,14 +190,19 @@ class Selection:
             timed = [*map(self.interpolated, offers)] or aligned
             aligned = min(aligned, timed, key=lambda found: min(map(self.rank, found)))
             best = self._leader(plain, aligned)
-        if aligned and (found := self.route.regressed_fit(*aligned[0], self.validation)):
+        starts = aligned if self.route.fits_own_clocks else one_clock
+        start = min(starts, key=self.rank, default=None) if offline else None
+        if start and (found := self.route.regressed_fit(*start, self.validation)):
             self.tried.append(Measured(*found))
-            return self._leader(plain, self.tried[-1:])
+            return self._leader(plain, self.tried[-1:] + aligned * (aligned is not starts))
         # No fold sees along a parameter that has two values, so a small score proves nothing then.
         if self.rank(best) <= _SMALL and 2 not in self.counts:
             return best
         fitted = self._fitted([entry for entry in aligned if self._near(entry, best)])
-        best = min([best, *fitted], key=self.rank)
+        # Handicaps settle near-ties between small errors. Large ones come from waves that meet in
+        # some members only, and then a fit gains more from the full lattice than a blend does.
+        large = best.measurement.final.mean() > CHOICE.worth_more
+        best = min([best, *fitted], key=(lambda x: x.measurement.score) if large else self.rank)
         if self.route.fits_plain_blends and (
             CHOICE.far_behind * self.validation.projection_error() < best.measurement.final.mean()
         ):

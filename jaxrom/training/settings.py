@@ -68,7 +68,7 @@ class Estimate:
     fit_margin: float = 1.35
     """Over the likeliest error of a fit on a mesh, about which errors scatter by a third."""
     floor: float = 0.1
-    """Times the roughness."""
+    """Times the roughness: the most that is put down to noise, unless the folds show it to be."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,24 +175,20 @@ class Screening:
 class LawFit:
     """The fit to a law on a mesh. The values were chosen on development runs of SU2."""
 
-    damping: tuple[float, float] = (0.5, 0.02)
-    """Jameson's usual coefficients, from which those of the runs are sought."""
-    dissipations: tuple[float, ...] = (0.02, 0.15)
-    """In the Jacobian, away from shocks. The second is for where corrections diverge at once."""
+    damping: tuple[float, float, float] = (0.5, 0.02, 0.3)
+    """Jameson's and Martinelli's usual coefficients, from which those of the runs are sought."""
     factorised: tuple[int, int] = (100_000, 2_000)
     """In 2D and in 3D, the most points on which the Jacobian is factorised."""
     most_points: int = 200_000
     """A larger mesh is not fitted: in 3D each of its samples would take over a minute."""
-    krylov: tuple[float, int] = (0.1, 30)
-    """Where it is not factorised, the tolerance of GMRES and its most steps."""
     steps: int = 2
     """Of Broyden's method."""
     pull: float = 0.003
     """Of each towards no change. It holds the weights that the defect cannot see."""
-    corrections: int = 3
-    """The most that cross-validation tries."""
-    relaxation: float = 0.7
-    """Of each, since the Jacobian is not exactly the answer's."""
+    corrections: tuple[tuple[int, ...], tuple[int, ...]] = (0, 1, 2, 3, 5, 10), (0, 1, 2, 4)
+    """Their numbers that cross-validation tries: with factors, and with GMRES."""
+    own_meshes: int = 8
+    """The folds in which corrections on a run's own mesh are tried."""
     modes: int = 96
     """Of the corrections, that a ROM keeps."""
     samples_per_parameter: tuple[int, int] = (64, 24)
@@ -205,6 +201,55 @@ class LawFit:
     """A law is refused if this share of its terms does not cancel, or of the flow passes a wall."""
 
 
-LAW_FIT = LawFit()
+@dataclasses.dataclass(frozen=True)
+class InTime:
+    """The fit to a law in time, in 2D and 3D."""
+
+    samples_per_parameter: int = 128
+    """At which the law is marched."""
+    most_samples: int = 512
+    """Unless the runs are many. Kriging costs their cube."""
+    least_samples: int = 3
+    """For each run. With fewer, the samples would say little more than the runs."""
+    most_work: float = 4e9
+    """Cells times steps, over all marches: about ten minutes of one core."""
+    courants: tuple[float, ...] = (0.45, 0.9, 0.225)
+    """The CFL numbers that are tried, the usual one first."""
+    steepnesses: tuple[float, ...] = (0.75, 0.5, 1.0)
+    """Of the limited planes, likewise. On a line, 0.5 is the minmod limiter and 1 is MC."""
+    worth: float = 1.05
+    """A dearer scheme must have a defect this many times smaller."""
+    open_share: tuple[float, float] = (0.02, 0.5)
+    """Of the flow beside a boundary, the normal share: below the first it is a wall, and above the
+    second it is taken for open until both have been tried."""
+    leak: float = 0.75
+    """A wall of the law is refused above this share. Cells before a wall have about half."""
+    blended_runs: int = 24
+    """The most runs whose own defects are blended. Each cell inverts a matrix of that size."""
+    blur: int = 8
+    """Averaging steps, over which flows are compared round a cell: about two cells."""
+    kernel: tuple[float, float] = (0.3, 0.2)
+    """Beside the part of a defect that like flows share: the part that all do, and the noise."""
+    most_parts: int = 16
+    """Into which the time between two saved instants is cut."""
+    compression: float = 0.25
+    """Of the folds' error: what cutting the samples to modes may add, as an independent error."""
+    modes: int = 96
+    """The most at one instant."""
+    margin: float = 2.0
+    """The estimate over the error of the folds and of the samples that were left out."""
+    window: float = 4.0
+    """For a model on a grid: the cells over which weights are fitted. It is two coarse ones."""
+    local_weights: int = 12
+    """The most that are fitted in a window."""
+    least_cells: int = 32
+    """Along each axis. Half of a smaller grid is too unlike it."""
+    drift_runs: int = 6
+    """With no law: those from which the motion between two instants is found."""
+    least_fading: float = 2e-3
+    """Instants that blend with less error than this are not moved, which would lose as much."""
+
+
+LAW_FIT, IN_TIME = LawFit(), InTime()
 CHOICE, ESTIMATE, FRAMING, OFFLINE = Choice(), Estimate(), Frames(), Offline()
 SEARCH, SAMPLING, SCREENING = Search(), Sampling(), Screening()

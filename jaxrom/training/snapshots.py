@@ -16,7 +16,7 @@ from jaxrom.core.checks import require_names
 from jaxrom.core.hints import Numbers
 from jaxrom.core.memory import require_memory
 from jaxrom.geometry.grid import Grid
-from jaxrom.geometry.mesh import Mesh, same_mesh
+from jaxrom.geometry.mesh import Mesh, same_cells, same_mesh
 from jaxrom.models.case import Case
 from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
@@ -224,6 +224,12 @@ class Snapshots:
     def runs(self) -> Sequence[np.ndarray]:
         """The values of each run, (instants, fields, *cells)."""
         return self.values if isinstance(self.values, list) else list(self.values.swapaxes(0, 1))
+
+    def _originals(self) -> list[tuple[Mesh, np.ndarray]]:
+        """As `Members.originals`."""
+        if not isinstance(self.grid, list) or all(same_cells(x, self.grid[0]) for x in self.grid):
+            return []
+        return [(mesh, run[-1]) for mesh, run in zip(self.grid, self.runs(), strict=True)]
 
     @property
     def _on_one_grid(self) -> tuple[Grid | None, Shapes | None, np.ndarray]:

@@ -18,6 +18,7 @@ from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.positivity import Positivity
 from jaxrom.spaces.weights import SCHEMES, Scheme
 from jaxrom.training.assemble import assemble
+from jaxrom.training.in_time.fit import NotMarched
 from jaxrom.training.law_fit.checks import LawMismatch
 from jaxrom.training.law_fit.stated import why_not_fitted, with_loads
 from jaxrom.training.members import (
@@ -47,7 +48,9 @@ def _given(
     if isinstance(model, Snapshots):
         if members is not None:
             raise ValueError("Snapshots are the members; for a model too, write it first.")
-        return model.as_model(), Members.of(model.dictionary())
+        return model.as_model(), Members.of(model.dictionary())._replace(
+            originals=model._originals()
+        )
     if isinstance(members, Snapshots):
         return model, Members.of(members.dictionary(model))
     return model, Members.of(members) if isinstance(members, Dictionary) else None
@@ -67,14 +70,16 @@ def _by_law(
 ) -> Rom:
     """A law that the user `stated` must hold. One that was read from files is only a guess."""
     model = with_loads(model, members, law)
-    if (reason := why_not_fitted(law.equation, model)) is None:
+    if (reason := why_not_fitted(model, law)) is None:
         try:
             return assemble(model, members._replace(law=law), frames, began)
+        except NotMarched as error:
+            reason = str(error)
         except LawMismatch as error:
             if stated:
                 raise
             warnings.warn(f"The law in the runs' settings is not used. {error}", stacklevel=4)
-    elif stated or (model.steady and can_triangulate(model.grid)):
+    if reason and (stated or can_triangulate(model.grid)):
         warnings.warn(f"The answers are not fitted to the law: {reason}.", stacklevel=4)
     return assemble(model, members, frames, began)
 

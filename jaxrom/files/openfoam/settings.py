@@ -41,7 +41,7 @@ def gas_law(case: Path, layout: Layout) -> Law | None:
     tree, kinds = _tree(case / "constant" / "thermophysicalProperties"), layout.patches.items()
     model, gas = branch(tree, "thermoType"), branch(tree, "mixture")
     forced = any(existing(case / x / name) for x in ("constant", "system") for name in _SOURCES)
-    if forced or word(model, "equationOfState") != "perfectGas" or layout.mesh.dimension < 2:
+    if forced or word(model, "equationOfState") != "perfectGas":
         return None
     capacity = {"hConst": "Cp", "eConst": "Cv"}.get(word(model, "thermo"), "")
     heat = numbers_in(branch(gas, "thermodynamics").get(capacity))

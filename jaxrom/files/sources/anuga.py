@@ -17,7 +17,10 @@ from jaxrom.geometry.kinds import TRIANGLE
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.simplices import averaging
 from jaxrom.models.case import Case
+from jaxrom.models.law import Law
+from jaxrom.models.shallow_water import ShallowWater
 
+_GRAVITY = 9.8  # ANUGA's.
 _LEVEL = 1e-6  # Of its size: a quantity that varies less than this is uniform in float32.
 
 
@@ -51,6 +54,14 @@ def _mesh(nodes: np.ndarray, triangles: np.ndarray, in_cells: bool) -> Mesh:
 
 def _uniform(values: np.ndarray) -> bool:
     return bool(values.size and np.ptp(values) <= _LEVEL * np.abs(values).max())
+
+
+def _law(quantities: Mapping[str, np.ndarray]) -> Law | None:
+    """The file has no boundary conditions, so those are left to the runs."""
+    bed, friction = quantities["elevation"], quantities.get("friction", np.zeros(1))
+    if bed.ndim > 1 or friction.ndim > 1 or not np.isfinite(np.r_[bed, friction]).all():
+        return None
+    return Law(ShallowWater(bed, gravity=_GRAVITY, dimensions=2, manning=friction.clip(0)))
 
 
 def read_sww(path: Path, request: Request) -> list[Run]:
@@ -88,7 +99,8 @@ def read_sww(path: Path, request: Request) -> list[Run]:
     )
     case = Case("ANUGA", bed=own["elevation"] if "elevation" in others else None)
     points = np.asarray(mesh.points, float)
-    return [Run(str(path), fields, times, points, {}, {}, mesh, (note,), settings, case)]
+    run = Run(str(path), fields, times, points, {}, {}, mesh, (note,), settings, case)
+    return [run._replace(law=_law(own))]
 
 
 def write_sww(

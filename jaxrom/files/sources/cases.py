@@ -3,13 +3,15 @@
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, Float, PyTree
 
-from jaxrom.core.arrays import real
+from jaxrom.core.arrays import cast, dot, real
 from jaxrom.files.sources.run import Run
 from jaxrom.models.case import Case
 from jaxrom.models.law import Conversion, Law
-from jaxrom.spaces.weights import Interpolant
+from jaxrom.spaces.weights import Interpolant, Weights
+
+_OWN_NAMES = {"xmomentum": "discharge_x", "ymomentum": "discharge_y"}  # From ANUGA's.
 
 
 def _rows(parts: list[PyTree]) -> PyTree:
@@ -37,16 +39,31 @@ def case_of(runs: list[Run], points: np.ndarray) -> tuple[Case | None, list[str]
     return Case(first.solver, *parts), notes
 
 
-def law_of(runs: list[Run]) -> Law | None:
-    """The law that all runs share, if its variables are among the fields that were read."""
-    if (law := runs[0].law) is None or not all(eqx.tree_equal(run.law, law) for run in runs):
+class _Varied(eqx.Module):
+    """A constant of the law that differs between the runs, as a function of the parameters."""
+
+    rows: Float[Array, "runs *cells"]
+    weights: Weights
+
+    def __call__(self, mu: Array) -> Array:
+        shares = cast(self.weights, mu.dtype)(mu)
+        return self.rows[0] + dot(shares, self.rows - self.rows[:1])
+
+
+def law_of(runs: list[Run], points: np.ndarray) -> Law | None:
+    """The law of all runs, if its variables are among the fields that were read."""
+    law, rows = runs[0].law, _rows([run.law for run in runs])
+    if law is None or rows is None:
         return None
     assert runs[0].mesh is not None
-    found, wanted = (
-        Conversion.of(law.equation, [*runs[0].fields], runs[0].mesh.axes),
-        law.equation.fields,
+    found = Conversion.of(law.equation, [*runs[0].fields], runs[0].mesh.axes)
+    names = tuple(_OWN_NAMES.get(name, name) for name in found.names)
+    if not (found.primitive or names[: len(law.equation.fields)] == law.equation.fields):
+        return None
+    weights = Interpolant("cubic").weights(points)
+    return jax.tree.map(
+        lambda own, each: _Varied(each, weights) if np.ptp(each, axis=0).any() else own, law, rows
     )
-    return law if found.primitive or found.names[: len(wanted)] == wanted else None
 
 
 def with_own_beds(runs: list[Run]) -> list[Run]:

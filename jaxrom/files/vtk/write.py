@@ -12,23 +12,16 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from jaxrom.core.checkpoints import atomic_write
-from jaxrom.files.sources.run import product_points
 from jaxrom.files.vtk.library import Data, from_numpy, strictly, vtk_class
 from jaxrom.files.vtk.runs import BOUNDARY
 from jaxrom.geometry import kinds
 from jaxrom.geometry.connectivity import Cells
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.grid_cells import nodes_and_cells
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tables import lengths, unpadded
 
 Fields = Mapping[str, np.ndarray]
-# The corners of a line, a quadrilateral and a hexahedron, in VTK's order.
-_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
-_CELLS: dict[int, tuple[int, list]] = {
-    1: (kinds.LINE, [(0,), (1,)]),
-    2: (kinds.QUAD, _SQUARE),
-    3: (kinds.HEXAHEDRON, [(*corner, k) for k in (0, 1) for corner in _SQUARE]),
-}
 _PRINTABLE = string.punctuation.replace("%", "").replace('"', "")  # Legacy files quote the rest.
 _IN_XML = {'"': "&quot;", "\n": "&#10;", "\t": "&#9;", "\r": "&#13;"}
 
@@ -40,13 +33,7 @@ def _geometry(grid: Grid) -> tuple[np.ndarray, Cells, bool]:
             return np.asarray(mesh.xyz), mesh.connectivity.cells, grid.at_nodes
         alone = np.arange(len(grid.points))[:, None]
         return np.asarray(grid.points), Cells(np.full(len(alone), kinds.VERTEX), alone), True
-    nodes = product_points(map(np.asarray, grid.edges))
-    if isinstance(grid, CurvilinearGrid):
-        nodes = np.asarray(grid.corners).reshape(2, -1).T
-    numbers = np.arange(len(nodes)).reshape(np.add(grid.shape, 1))
-    kind, corners = _CELLS[len(grid.shape)]
-    cells = [numbers[*map(slice, c, np.add(c, grid.shape))].ravel() for c in corners]
-    return nodes, Cells(np.full(len(cells[0]), kind), np.stack(cells, axis=1)), False
+    return *nodes_and_cells(grid), False
 
 
 def _with_vectors(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:

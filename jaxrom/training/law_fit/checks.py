@@ -1,7 +1,7 @@
 """Whether the runs satisfy a law, and which of their boundaries are walls."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxrom.geometry.face_table import FaceTable
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.operators import averaging_step
 from jaxrom.models.central_scheme import CentralScheme, Setting
+from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
 from jaxrom.models.law import Law
 from jaxrom.training.settings import LAW_FIT, SCREENING
@@ -27,12 +28,12 @@ class LawMismatch(ValueError):
     """The runs do not satisfy a law."""
 
 
-def require_fields(law: Law, mesh: Mesh, fields: Sequence[str]) -> None:
-    """Refuse a law for other dimensions, or with more fields than the runs."""
-    if not law.equation.dimensions == mesh.dimension == len(mesh.axes):
+def require_fields(law: Law, dimensions: tuple[int, int], fields: Sequence[str]) -> None:
+    """Refuse a law with more fields than the runs, or for other cells or another space."""
+    if {law.equation.dimensions} != set(dimensions):
         raise LawMismatch(
-            f"The law has {law.equation.dimensions} dimensions, and the mesh {mesh.dimension} in a "
-            f"space of {len(mesh.axes)}. All three must agree, as in Euler(1.4, 2)."
+            f"The law has {law.equation.dimensions} dimensions, and the mesh {dimensions[0]} in a "
+            f"space of {dimensions[1]}. All three must agree, as in Euler(1.4, 2)."
         )
     if len(fields) < len(law.equation.fields):
         raise LawMismatch(
@@ -85,30 +86,40 @@ def _terms(scheme: CentralScheme, w: Array, at: Setting) -> Float[Array, "d n fi
 def require_balance(
     scheme: CentralScheme, at: Setting, run: Float[np.ndarray, "fields n"], fields: Sequence[str]
 ) -> None:
-    """Refuse a law under which, in volumes several cells wide, the axes' fluxes do not cancel.
-
-    It is refused too if another gamma, or two fields' exchange, halves what is left.
-    """
+    """Refuse a law under which, in volumes several cells wide, the axes' fluxes do not cancel."""
     step = averaging_step(scheme.table.links())
 
-    def imbalance(scheme: CentralScheme, w: np.ndarray) -> float:
-        if not np.isfinite(terms := np.asarray(_terms(scheme, real(w), at), float)).all():
+    def imbalance(equation: AbstractEquation, order: np.ndarray) -> float:
+        terms = _terms(replace(scheme, equation=equation), real(run[order]), at)
+        if not np.isfinite(terms).all():
             return np.inf
-        terms = blurred(step, terms, 2)
-        left, whole = np.abs(terms.sum(axis=0)).sum(axis=0), np.abs(terms).sum(axis=(0, 1))
+        smooth = blurred(step, np.asarray(terms, float), 2)
+        left, whole = np.abs(smooth.sum(axis=0)).sum(axis=0), np.abs(smooth).sum(axis=(0, 1))
         return float(np.mean(left / (whole + UNDERFLOW)))
 
-    others, order = {}, np.arange(len(run))
+    require_cancelling(imbalance, scheme.equation, fields)
+
+
+def require_cancelling(
+    imbalance: Callable[[AbstractEquation, np.ndarray], float],
+    equation: AbstractEquation,
+    fields: Sequence[str],
+) -> None:
+    """`imbalance` gives the share of an equation's terms that is left, for fields in some order.
+
+    A law is refused if that is large, or if another gamma or two fields' exchange halves it.
+    """
+    others, order = {}, np.arange(len(fields))
     for a, b in itertools.combinations(range(len(order)), 2):
-        swapped = run[np.where(order == a, b, np.where(order == b, a, order))]
-        others[f"{fields[a]} and {fields[b]} seem to be swapped"] = imbalance(scheme, swapped)
-    for gamma in _GAMMAS if isinstance(gas := scheme.equation, Euler) else ():
-        other = replace(scheme, equation=replace(gas, gamma=real(gamma)))
-        others[f"Their gamma seems to be {gamma:.3g}"] = imbalance(other, run)
-    own, cause = imbalance(scheme, run), min(others, key=others.__getitem__, default="")
+        swapped = np.where(order == a, b, np.where(order == b, a, order))
+        others[f"{fields[a]} and {fields[b]} seem to be swapped"] = imbalance(equation, swapped)
+    for gamma in _GAMMAS if isinstance(equation, Euler) else ():
+        other = replace(equation, gamma=real(gamma))
+        others[f"Their gamma seems to be {gamma:.3g}"] = imbalance(other, order)
+    own, cause = imbalance(equation, order), min(others, key=others.__getitem__, default="")
     explained = bool(others) and others[cause] < min(own / 2, LAW_FIT.mismatch)
     if explained or own > LAW_FIT.mismatch:
-        wanted = ", ".join(scheme.equation.fields)
+        wanted = ", ".join(equation.fields)
         cause = cause if explained else f"Their first fields must be {wanted}, in consistent units"
         raise LawMismatch(
             f"The runs do not satisfy the law: {min(own, 1):.0%} of its terms do not cancel. "

@@ -1,7 +1,7 @@
 """The defect of an answer, measured as an error, and the fit and the corrections that lower it."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,16 +15,23 @@ from jaxrom.alignment.mesh_registration import blurred
 from jaxrom.core.arrays import dot, real
 from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
 from jaxrom.geometry.operators import averaging_step
-from jaxrom.geometry.tracking import Places
-from jaxrom.geometry.triangulation import Sparse, Triangulation
+from jaxrom.geometry.triangulation import Sparse
 from jaxrom.minimisers.gauss_newton import fixed_step_fit
 from jaxrom.models.central_scheme import sensed
 from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.inverse_jacobian import (
+    DISSIPATIONS,
+    Factors,
+    Iterations,
+    Posed,
+    State,
+    corrected,
+    residual_of,
+)
 from jaxrom.models.law import Conversion
-from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.weights import RANK_TOLERANCE
-from jaxrom.training.law_fit.balance import Balance, Posed, State
-from jaxrom.training.law_fit.inverse import Factors, Iterations
+from jaxrom.training.law_fit.balance import Balance
+from jaxrom.training.law_fit.reference import Reference
 from jaxrom.training.settings import LAW_FIT
 
 
@@ -47,21 +54,6 @@ class _Variables(eqx.Module):
     @eqx.filter_jit
     def sensing(self, w: Array, mu: Array) -> Array:
         return jax.grad(lambda w: jnp.sum(sensed(self.equation, w, mu)))(w)
-
-
-@eqx.filter_jit
-def _decoded(space: FlowFrame, q: Array) -> Array:
-    return space.decode(q, 0, None, True)
-
-
-@eqx.filter_jit
-def _flow(space: FlowFrame, q: Array) -> Places:
-    return space.tracker.flow(space.velocity(q, 0))
-
-
-@eqx.filter_jit
-def _residual(posed: Posed, w: Array, blend: Array) -> Array:
-    return posed.residual(w, blend)
 
 
 @eqx.filter_jit
@@ -99,6 +91,14 @@ class _Blend(NamedTuple):
     reader: Sparse
 
 
+class _Step(NamedTuple):
+    """A conserved state that was corrected from a blend, and its `Answer.left`."""
+
+    blend: _Blend
+    w: State
+    left: float
+
+
 class Defect:
     """e = J⁻¹ (an answer's residual - the blend of the runs' own), which is about its error.
 
@@ -107,44 +107,36 @@ class Defect:
     of the mean state diverges where a box spans flows with and without a shock.
     """
 
-    def __init__(self, balance: Balance, space: FlowFrame, mesh: Triangulation) -> None:
-        self.space, self.mesh, self.points = space, mesh, np.asarray(space.parameters, float)
+    def __init__(self, balance: Balance, reference: Reference) -> None:
+        self.resolves_cells = balance.resolves_cells
+        self.reference, self.points = reference, np.asarray(reference.space.parameters, float)
         self.variables = _Variables(balance.equation, balance.conversion)
-        self.step, self.own = averaging_step(balance.table.links()), balance.own
-        self.velocities = np.tensordot(space.coefficients[0], np.asarray(space.modes[0]), 1)
-        pairs = zip(np.asarray(space.aligned[0]), self.points, strict=True)
+        self.step = averaging_step(balance.links())
+        pairs = zip(reference.aligned, self.points, strict=True)
         self.runs = np.array([self.sensed(run.T, mu) for run, mu in pairs])
-        if self.own is not None:
-            mobile, backwards = np.asarray(space.mobility[0]), -np.eye(len(self.points))
-            readers = (self._reader(q)[mesh.points] for q in backwards)
-            self.carried = np.array(
-                [x * mobile @ y for x, y in zip(self.own, readers, strict=True)]
-            )
-            self.own = self.own * (1 - mobile)
+        self.own = None if balance.own is None else reference.carried(balance.own)
         self.inverter = self._inverter(balance)
 
     def _inverter(self, balance: Balance) -> Factors | Iterations:
         count = len(self.points)
         mu, q = self.points.mean(axis=0), np.full(count, 1 / count)
-        links = balance.table.links(np.linalg.norm(balance.areas(mu), axis=0))
-        if links.shape[0] <= LAW_FIT.factorised[self.mesh.dimension - 2]:
+        links = balance.links(mu)
+        if links.shape[0] <= LAW_FIT.factorised[balance.equation.dimensions - 2]:
             return Factors(links)
         mean = self._blend(q, mu)
         posed = balance.poser(np.ones(count, bool))(mu, np.asarray(mean.state))
         return Iterations(links, posed, mean.w)
 
     def sensed(self, state: State, mu: np.ndarray) -> np.ndarray:
-        """The pressure of some fields, or else the first conserved one."""
-        return np.asarray(self.variables.sensed(real(state), real(mu)), float)
-
-    def _reader(self, q: np.ndarray) -> Sparse:
-        return self.mesh.linear_reader(*map(np.asarray, _flow(self.space, real(q))))
+        """The pressure of some fields, or else the first conserved one; flattened."""
+        flat = real(state.reshape(len(state), -1))
+        return np.asarray(self.variables.sensed(flat, real(mu)), float)
 
     def _blend(self, q: np.ndarray, mu: np.ndarray) -> _Blend:
-        state, reader = _decoded(self.space, real(q)), self._reader(q) @ self.mesh.from_points
-        expected = 0.0
+        state, reader, expected = self.reference.state(q), self.reference.reader(q), 0.0
         if self.own is not None:  # The transpose of a reader keeps the sum of what it moves.
-            expected = np.tensordot(q, self.own, 1) + np.tensordot(q, self.carried, 1) @ reader
+            carried, in_place = (np.tensordot(q, part, 1) for part in self.own)
+            expected = in_place + carried @ reader
         return _Blend(q, state, self.variables.conserved(state, real(mu)), expected, reader)
 
     def _fitted(
@@ -154,8 +146,8 @@ class Defect:
 
         The error changes as the blend does, which gives the first slopes for nothing.
         """
-        gradients, scale = self.mesh.gradients(start.q @ self.runs), self.runs.std() + UNDERFLOW
-        slopes = free.T @ (self.runs - np.einsum("kvd,vd->kv", self.velocities, gradients)) / scale
+        scale = self.runs.std() + UNDERFLOW
+        slopes = free.T @ self.reference.slopes(self.runs, start.q) / scale
         tried, found, best = [np.zeros(len(slopes))], [measure(start)], 0
         rows = [start.reader @ found[0][2] / scale]
         for _ in range(LAW_FIT.steps if len(slopes) and np.isfinite(rows[0]).all() else 0):
@@ -181,19 +173,27 @@ class Defect:
         q: np.ndarray,
         free: np.ndarray,
         poser: Callable[[np.ndarray, State], Posed],
-        corrections: int,
+        corrections: Sequence[int],
         width: float,
     ) -> list[Answer]:
-        """The fit from some weights, and then each correction. One that does harm is not made."""
+        """The fit from some weights, and the best state within each number of corrections."""
         start = self._blend(q, mu)
         posed = poser(mu, np.asarray(start.state))
-        for least in LAW_FIT.dissipations:
+        for least in DISSIPATIONS:
             inverse = self.inverter(posed, start.w, real(least))
             steps = self._steps(mu, start, free, posed, inverse, width)
-            found = list(itertools.islice(steps, 1 + max(corrections, 1)))
-            if len(found) > 1:
+            found = list(itertools.islice(steps, 2))
+            if found[-1].left < found[0].left:
                 break
-        return (found + found[-1:] * corrections)[: 1 + corrections]
+        found += itertools.islice(steps, max(*corrections, 1) - 1)
+        best = (min(found[: 1 + count], key=lambda step: step.left) for count in corrections)
+        return [self._answer(step, mu) for step in best]
+
+    def _answer(self, step: _Step, mu: np.ndarray) -> Answer:
+        blend = step.blend
+        state = np.asarray(self.variables.changed(blend.state, real(step.w), real(mu)), float)
+        change = np.nan_to_num(blend.reader @ (state - np.asarray(blend.state)).T)
+        return Answer(blend.q, change.astype("f4"), self.sensed(state, mu), step.left)
 
     def _steps(
         self,
@@ -203,29 +203,27 @@ class Defect:
         posed: Posed,
         inverse: Callable[[State], State],
         width: float,
-    ) -> Iterator[Answer]:
-        """The fit, and corrections for as long as they lower the error."""
+    ) -> Iterator[_Step]:
+        """The fit, and then each correction."""
         sensing = np.asarray(self.variables.sensing(start.w, real(mu)))
 
         def error_of(blend: _Blend, w: State) -> State:
-            defect = np.asarray(_residual(posed, real(w), start.w), float) - blend.expected
-            # Within a cell of a shock the linearisation fails.
-            return blurred(self.step, inverse(defect).T[None], 1)[0].T
+            return inverse(np.asarray(residual_of(posed, real(w), start.w), float) - blend.expected)
+
+        def smooth(error: State) -> State:  # Within a cell of a shock the linearisation fails.
+            return blurred(self.step, error.T[None], 1)[0].T
 
         def measure(given: _Blend | np.ndarray) -> tuple[_Blend, State, np.ndarray]:
             blend = given if isinstance(given, _Blend) else self._blend(given, mu)
             error = error_of(blend, np.asarray(blend.w))
-            return blend, error, np.sum(error * sensing, axis=0)
+            return blend, error, np.sum(smooth(error) * sensing, axis=0)
 
-        def size(error: State) -> float:
-            return float(np.nan_to_num(np.abs(np.sum(error * sensing, axis=0)).mean(), nan=np.inf))
+        def step(w: State, error: State) -> _Step:
+            size = np.abs(np.sum(smooth(error) * sensing, axis=0)).mean()
+            return _Step(blend, w, float(np.nan_to_num(size, nan=np.inf)))
 
         blend, error = self._fitted(start, free, measure, width)
-        w = np.asarray(blend.w, float)
-        while True:
-            state = np.asarray(self.variables.changed(blend.state, real(w), real(mu)), float)
-            change = np.nan_to_num(blend.reader @ (state - np.asarray(blend.state)).T)
-            yield Answer(blend.q, change.astype("f4"), self.sensed(state, mu), left := size(error))
-            error = error_of(blend, w := w - LAW_FIT.relaxation * error)
-            if not size(error) < left:
-                return
+        yield step(w := np.asarray(blend.w, float), error)
+        kept = (lambda x: x) if self.resolves_cells else smooth
+        every = corrected(lambda w: kept(error_of(blend, w)), w, kept(error))
+        yield from itertools.starmap(step, every)

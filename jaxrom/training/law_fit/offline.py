@@ -13,38 +13,64 @@ from jaxrom.core.modules import replace
 from jaxrom.core.parallel import in_threads, progress_bar
 from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
 from jaxrom.geometry.mesh import Mesh
-from jaxrom.geometry.triangulation import Triangulation
+from jaxrom.models.inverse_jacobian import Factors
 from jaxrom.rom.kriged_fit import KrigedDefect, KrigedFit
 from jaxrom.rom.rom import Rom
+from jaxrom.spaces.field_frame import FieldFrame
 from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.kriging import Kriging, KrigingWeights, centred_products
-from jaxrom.spaces.weights import twins, unit_points
+from jaxrom.spaces.weights import twins, unit_points, weights_at
 from jaxrom.training.candidates import Candidate
 from jaxrom.training.cross_validation import CrossValidation, Fold, Measurement
-from jaxrom.training.flow_frames import inner_products
-from jaxrom.training.law_fit.balance import Balance, weights_at
+from jaxrom.training.law_fit.balance import Balance
 from jaxrom.training.law_fit.defect import Answer, Defect
-from jaxrom.training.law_fit.inverse import Factors
+from jaxrom.training.law_fit.reference import OnAGrid, OnAMesh, Reference
 from jaxrom.training.predictions import states_at
 from jaxrom.training.settings import CHOICE, LAW_FIT
 
 
+def box_samples(rom: Rom, count: int) -> Float[np.ndarray, "count d"]:
+    """They crowd towards the sides of the runs' box, so that few queries are extrapolated."""
+    even = qmc.Halton(rom.parameters.size, seed=0).random(count)
+    unit = (even + (1 - np.cos(np.pi * even)) / 2) / 2
+    return np.asarray(rom.parameters.from_unit(unit, np.asarray(rom.trained_range)), float)
+
+
+def leading_modes(
+    corrections: Float[np.ndarray, "samples n fields"], scales: Float[np.ndarray, " fields"]
+) -> tuple[np.ndarray, Float[np.ndarray, "values modes"]]:
+    """The corrections' leading modes, and what gives their amounts in any correction."""
+    scales = np.where(scales > 0, scales, 1)
+    flat = (corrections / scales).reshape(len(corrections), -1)
+    energies, mixes = (x[..., ::-1] for x in np.linalg.eigh(flat @ flat.T))
+    kept = np.flatnonzero(energies > SMALL**2 * energies[0])[: LAW_FIT.modes]
+    modes = (mixes[:, kept] / np.sqrt(energies[kept])).T @ flat
+    modes = modes.reshape(len(kept), *corrections.shape[1:])
+    return modes * scales, (modes / scales).reshape(len(kept), flat.shape[1]).T
+
+
 class LawFit:
-    """The fit of an interpolating candidate on a steady `FlowFrame`."""
+    """The fit of an interpolating candidate on a steady `FlowFrame` or `FieldFrame`."""
 
     def __init__(self, balance: Balance, start: Candidate) -> None:
         space, mesh = start.rom.space, start.rom.grid
-        assert isinstance(space, FlowFrame) and isinstance(mesh, Mesh)
+        self.reference: Reference
+        if isinstance(space, FieldFrame):
+            self.reference = OnAGrid(space)
+        else:
+            assert isinstance(space, FlowFrame) and isinstance(mesh, Mesh)
+            self.reference = OnAMesh(space, mesh)
         self.balance, self.start, self.space = balance, start, space
         self.points = np.asarray(space.parameters, float)
         self.logarithmic = start.interpolant.logarithmic
-        self.defect = Defect(balance, space, Triangulation(mesh))
+        self.defect = Defect(balance, self.reference)
+        self.iterated = not isinstance(self.defect.inverter, Factors)
 
     def answers(
         self,
         mus: np.ndarray,
         usable: np.ndarray,
-        corrections: int,
+        corrections: Sequence[int],
         width: float = CHOICE.huber_width,
     ) -> list[list[Answer]]:
         """`Defect.answers` at some points, from the usable runs."""
@@ -67,12 +93,11 @@ class LawFit:
 
     def _score(self, validation: CrossValidation, found: Sequence[np.ndarray]) -> float:
         """The mean logarithm of the errors: of the pressure, and as much of the walls' forces."""
-        table, walls, total = self.balance.table, self.balance.walls(), 0.0
+        total = 0.0
         for run, pressure in zip(validation.tested, found, strict=True):
             mu = self.points[run]
             miss = pressure - self.defect.sensed(validation.states[run, -1], mu)
-            pushed = miss[np.asarray(table.owner)[table.rim]] * walls
-            forces = np.abs(self.balance.areas(mu)[:, table.rim] @ pushed)
+            forces = np.abs(self.balance.force(mu, miss))
             total += np.log(np.linalg.norm(miss) + UNDERFLOW) + np.log(forces + UNDERFLOW).mean()
         return float(np.nan_to_num(total, nan=np.inf))
 
@@ -86,47 +111,28 @@ class LawFit:
 
         return list(in_threads(at, zip(rows, mus, strict=True)))
 
-    def _samples(self) -> np.ndarray:
-        """They crowd towards the box's sides, so that few queries are extrapolated."""
-        rom, d = self.start.rom, self.points.shape[1]
-        factorised = isinstance(self.defect.inverter, Factors)
-        even = qmc.Halton(d, seed=0).random(LAW_FIT.samples_per_parameter[not factorised] * d)
-        unit = (even + (1 - np.cos(np.pi * even)) / 2) / 2
-        return np.asarray(rom.parameters.from_unit(unit, np.asarray(rom.trained_range)), float)
-
-    def _modes(self, answers: list[Answer]) -> tuple[np.ndarray, Float[np.ndarray, "values modes"]]:
-        """The corrections' leading modes, and what gives their amounts in any correction."""
-        scale = np.asarray(self.space.aligned[0]).std(axis=(0, 1), dtype=float)
-        scale = np.where(scale > 0, scale, 1)
-        flat = np.array([(x.correction / scale).ravel() for x in answers])
-        energies, mixes = (x[..., ::-1] for x in np.linalg.eigh(flat @ flat.T))
-        kept = np.flatnonzero(energies > SMALL**2 * energies[0])[: LAW_FIT.modes]
-        modes = (mixes[:, kept] / np.sqrt(energies[kept])).T @ flat
-        modes = modes.reshape(len(kept), *answers[0].correction.shape)
-        return modes * scale, (modes / scale).reshape(len(kept), flat.shape[1]).T
-
     def _chosen(
         self, validation: CrossValidation, interpolated: Measurement
     ) -> tuple[int, list[Answer]] | None:
         """The best number of corrections, and its answers in the folds; None for no fit at all."""
+        counts = LAW_FIT.corrections[self.iterated]
 
         def fold(own: Fold) -> list[list[Answer]]:
-            return self.answers(self.points[own.tested], ~own.left_out, LAW_FIT.corrections)
+            return self.answers(self.points[own.tested], ~own.left_out, counts)
 
         found = (answers for own in in_threads(fold, validation.folds) for answers in own)
         steps, tested = [*map(list, zip(*found, strict=True))], self.points[validation.tested]
         rivals = [self._sensed(self.start.rom, interpolated.coefficients, tested)]
         rivals += [[answer.sensed for answer in step] for step in steps]
         best = int(np.argmin([self._score(validation, x) for x in rivals]))
-        return (best - 1, steps[best - 1]) if best else None
+        return (counts[best - 1], steps[best - 1]) if best else None
 
     def _tabulated(
         self, rom: Rom, mus: np.ndarray, rows: np.ndarray, samples: list[Answer]
     ) -> tuple[KrigingWeights, KrigedDefect]:
         """Kriging of the samples' coefficients and the runs', and of the error that it leaves."""
-        count, fields = len(self.points), slice(len(self.balance.equation.fields))
-        weights = rows[:, :count]
-        way = self._kriging(mus, weights @ inner_products(self.space, fields) @ weights.T)
+        weights, fields = rows[:, : (count := len(self.points))], len(self.balance.equation.fields)
+        way = self._kriging(mus, weights @ self.reference.products(fields) @ weights.T)
         every, table = np.r_[mus, self.points], np.r_[rows, np.eye(count, rows.shape[1])]
         by_the_others = (table - way.misses(every) @ table)[: len(mus)]
         sizes = np.log(self._sizes(rom, by_the_others, mus, samples)[:, None] + TINY)
@@ -137,14 +143,19 @@ class LawFit:
         self, validation: CrossValidation, interpolated: Measurement
     ) -> tuple[Candidate, Measurement] | None:
         """The fitted candidate and its errors in the folds; None if interpolation does as well."""
-        mus, count, remedy = self._samples(), len(self.points), "Keep fewer fields, or no law"
-        require_memory(32.0 * len(mus) * self.space.aligned[0, 0].size, "The fit", remedy)
+        each = LAW_FIT.samples_per_parameter[self.iterated]
+        mus = box_samples(self.start.rom, each * self.points.shape[1])
+        count, remedy = len(self.points), "Keep fewer fields, or no law"
+        require_memory(32.0 * len(mus) * self.reference.aligned[0].size, "The fit", remedy)
         if (chosen := self._chosen(validation, interpolated)) is None:
             return None
         corrections, folds = chosen
-        samples = [own[-1] for own in self.answers(mus, np.ones(count, bool), corrections)]
+        samples = [own[-1] for own in self.answers(mus, np.ones(count, bool), [corrections])]
         # A blend that is unphysical somewhere has no defect, and keeps its interpolated weights.
-        modes, projector = self._modes(samples)
+        modes, projector = leading_modes(
+            np.array([x.correction for x in samples]),
+            self.reference.aligned.std(axis=(0, 1), dtype=float),
+        )
         rom = replace(self.start.rom, space=replace(self.space, corrections=real(modes)))
         rows, fold_rows = (
             np.array([np.r_[x.q, x.correction.ravel() @ projector] for x in own])

@@ -1,30 +1,42 @@
 """What a law adds to the description of some runs: their gas, walls and free stream."""
 
+import math
+
 import jax
 import numpy as np
 
+from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.case import Case, FreeStream, stream_of
-from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
 from jaxrom.models.law import Conversion, Law
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.weights import Interpolant
-from jaxrom.training.members import Members
+from jaxrom.training.members import Members, on_a_line
 from jaxrom.training.settings import LAW_FIT
 
 
-def why_not_fitted(equation: AbstractEquation, model: AbstractModel) -> str | None:
-    """Why this law cannot be fitted to these runs, if it cannot."""
-    if not (model.steady and can_triangulate(model.grid)):
-        return "only steady runs on a Mesh with cells are fitted to one"
-    if model.shape[0] > LAW_FIT.most_points:
+def why_not_fitted(model: AbstractModel, law: Law | None = None) -> str | None:
+    """Why the runs cannot be fitted offline to a law, or to their model's, if they cannot."""
+    grid = model.grid
+    if isinstance(grid, Mesh) and not can_triangulate(grid):
+        grid = lattice.grid if len(grid.axes) == 1 and (lattice := lattice_of(grid)) else None
+    if grid is None:
+        return "that needs a Grid, points along one axis, or a Mesh with cells"
+    if on_a_line(grid):
+        return None
+    if not model.steady:
+        if law is None:
+            return "a model in time would be marched by its own scheme, which is a full solve"
+        return "in time, a grid must not be periodic" if any(grid.periodic) else None
+    if math.prod(model.shape) > LAW_FIT.most_points:
         return f"that would take hours on more than {LAW_FIT.most_points:,} points"
-    return "a bed is not fitted" if getattr(equation, "bed", None) is not None else None
+    terrain = (getattr(law and law.equation, name, None) for name in ("bed", "manning"))
+    return "a steady flow's bed is not fitted" if any(x is not None for x in terrain) else None
 
 
 def _free_stream(far: np.ndarray, gas: Euler, mus: np.ndarray) -> FreeStream | None:

@@ -3,18 +3,24 @@
 import numpy as np
 
 from jaxrom.alignment.mesh_registration import leading_fields
+from jaxrom.core.modules import replace
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.finite_volume import FiniteVolume
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
+from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.flow_frame import FlowFrame
+from jaxrom.spaces.history import History
 from jaxrom.spaces.space import AbstractSpace
+from jaxrom.training.between_instants import drifting
 from jaxrom.training.candidates import Candidate
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.flow_frames import flow_frame, inner_products
-from jaxrom.training.law_fit.balance import Balance, LawBalance, ModelBalance
+from jaxrom.training.law_fit.balance import Balance, MeshBalance
+from jaxrom.training.law_fit.law_balance import LawBalance
 from jaxrom.training.law_fit.offline import LawFit
+from jaxrom.training.law_fit.own_meshes import mesh_correction
 from jaxrom.training.law_fit.stated import why_not_fitted
 from jaxrom.training.members import Members, is_lattice
 from jaxrom.training.routes.points import point_route
@@ -36,8 +42,8 @@ class CellRoute(Route):
         self.balance: Balance | None = None
         if members.law is not None:
             self.balance = LawBalance(members.law, model, members, logarithmic)
-        elif isinstance(model, FiniteVolume) and not why_not_fitted(model.equation, model):
-            self.balance = ModelBalance(model)
+        elif isinstance(model, FiniteVolume) and not why_not_fitted(model):
+            self.balance = MeshBalance(model)
 
     @property
     def mesh(self) -> Mesh:
@@ -61,9 +67,19 @@ class CellRoute(Route):
     def regressed_fit(
         self, start: Candidate, measured: Measurement, validation: CrossValidation
     ) -> tuple[Candidate, Measurement] | None:
-        if self.balance is None:
-            return None
-        return LawFit(self.balance, start).regressed(validation, measured)
+        return LawFit(self.balance, start).regressed(validation, measured) if self.balance else None
+
+    def for_new_meshes(self, rom: Rom, measured: Measurement, validation: CrossValidation) -> Rom:
+        if not (isinstance(self.balance, LawBalance) and self.members.originals and rom.estimator):
+            return rom
+        folds = validation.tested, validation.finals(rom, measured)
+        return replace(
+            rom, correction=mesh_correction(self.balance, self.members.originals, *folds)
+        )
+
+    def finished(self, rom: Rom) -> Rom:
+        done = self.model.steady or isinstance(rom.space, History)
+        return rom if done else drifting(rom, self.dictionary, self.mesh)
 
     def products(self, space: AbstractSpace) -> np.ndarray | None:
         if is_lattice(self.members.points) or not isinstance(space, FlowFrame | Dictionary):

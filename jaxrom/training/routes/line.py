@@ -10,6 +10,8 @@ from jaxrom.alignment.rates import find_rates
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
 from jaxrom.models.finite_volume import FiniteVolume
+from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import WithLaw
 from jaxrom.rom.conservation import ConservationFit, ControlVolumes
 from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.estimate import SlabLosses
@@ -19,10 +21,14 @@ from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.warped import WarpedDictionary
+from jaxrom.spaces.weights import Interpolant
 from jaxrom.training.candidates import Candidate
 from jaxrom.training.control_volumes import control_volumes
+from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.frames import Alignment, Framer
-from jaxrom.training.members import Members, frame_slots, histories
+from jaxrom.training.law_fit import line
+from jaxrom.training.members import Members, frame_slots, histories, is_lattice
+from jaxrom.training.offline_fit import sampled_fit
 from jaxrom.training.point_samples import path_products
 from jaxrom.training.routes.route import Offer, Route
 from jaxrom.training.settings import CHOICE, FRAMING
@@ -58,6 +64,13 @@ def _line_maps(members: Members, periodic: bool, bend: np.ndarray | float) -> Li
 class LineRoute(Route):
     """A finite-volume model has a law to fit; any other has its residual."""
 
+    def __init__(
+        self, model: AbstractModel, members: Members, frames: int, logarithmic: np.ndarray
+    ) -> None:
+        if members.law is not None:
+            model = line.with_law(model, members.law, members.points, logarithmic)
+        super().__init__(model, members, frames, logarithmic)
+
     @property
     def fits_plain_blends(self) -> bool:
         return isinstance(self.model, FiniteVolume)
@@ -72,7 +85,14 @@ class LineRoute(Route):
         return [Offer(self.framer.space(alignment, v), alignment) for v in self.framer.variables()]
 
     def one_clock(self) -> list[Offer]:
-        return self.offers(self.framer.one_clock())
+        alignment = self.framer.one_clock()
+        if isinstance(self.model, WithLaw) and not self.model.steady:
+            slabs = self.framer.slabs(alignment.fit, self._as_they_are(), None)
+            line.require_balance(self.model, slabs, self.members.points)
+        return self.offers(alignment)
+
+    def _as_they_are(self) -> Variables:
+        return Variables(False, jnp.zeros(len(self.model.fields), bool))
 
     def own_clocks(self, error: float) -> list[Offer]:
         rates = find_rates(self.framer.runs)
@@ -97,28 +117,57 @@ class LineRoute(Route):
     def _volumes(self, candidate: Candidate, check: bool) -> ControlVolumes:
         """Control volumes that go with a candidate's space: to fit on, or to check on."""
         framer, space, alignment = self.framer, candidate.rom.space, candidate.alignment
-        assert isinstance(self.model, FiniteVolume)
+        assert isinstance(self.model, FiniteVolume | WithLaw)
         if isinstance(space, MovingFrame) and alignment is not None:
             slabs = framer.slabs(
                 alignment.check if check else alignment.fit, space.slabs.variables, alignment.timing
             )
         else:
-            conserved = Variables(False, jnp.zeros(len(self.model.fields), bool))
-            slabs = framer.slabs(framer.standing(check), conserved, None)
+            slabs = framer.slabs(framer.standing(check), self._as_they_are(), None)
         states = framer.runs.states[framer.slots][:, framer.back]
+        if isinstance(self.model, WithLaw):
+            states = line.conserved_runs(self.model, states, self.members.points)
         return control_volumes(self.model, slabs, self.members.points, states, check)
 
     def fits(self, start: Candidate, width: float = CHOICE.huber_width) -> list[Candidate]:
+        return self._conserving(start, width) if isinstance(self.model, FiniteVolume) else []
+
+    def _conserving(self, start: Candidate, width: float) -> list[Candidate]:
         """From the candidate's interpolant, and from the linear one, which cannot lead astray."""
-        if not isinstance(self.model, FiniteVolume):
-            return []
         old, everyone = start.rom.fit, real(np.ones(len(self.members.points)))
         parts = old.constraint, old.window, old.fitted, old.per_field, self._volumes(start, False)
         fits = [ConservationFit(*parts, everyone, real(width), real(p)) for p in CHOICE.pulls]
-        schemes = dict.fromkeys([start.interpolant.scheme, "linear"])
-        ways = [start.interpolant._replace(scheme=scheme) for scheme in schemes]
+        ways = [way := start.interpolant]
+        if isinstance(way, Interpolant) and way.scheme != "linear":
+            ways.append(way._replace(scheme="linear"))
         roms = [replace(start.rom, fit=fit) for fit in fits]
         return [start._replace(rom=rom, interpolant=way) for rom in roms for way in ways]
+
+    def regressed_fit(
+        self, start: Candidate, measured: Measurement, validation: CrossValidation
+    ) -> tuple[Candidate, Measurement] | None:
+        """A ROM of runs keeps no law, so the errors of the fit's regression count as its own."""
+        if not isinstance(self.model, WithLaw):
+            return None
+        aliased, fits = is_lattice(self.members.points), self._conserving(start, CHOICE.huber_width)
+        tried = ((fit, validation(fit.build, aliased)) for fit in fits)
+        best, own = min(tried, key=lambda pair: pair[1].score)
+        rom = best.build(np.ones(len(self.members.points), bool))
+        if own.score >= measured.score or (sampled := sampled_fit(rom)) is None:
+            return None
+        points, wanted, regressions = sampled
+        tried_out = (
+            (fit, validation.widened(own, validation.differences(rom, points, wanted, q), aliased))
+            for fit, q in regressions
+        )
+        fit, own = min(tried_out, key=lambda pair: pair[1].score)
+        return (
+            (best._replace(rom=replace(rom, fit=fit)), own) if own.score < measured.score else None
+        )
+
+    def finished(self, rom: Rom) -> Rom:
+        model = rom.model
+        return replace(rom, model=line.without_law(model)) if isinstance(model, WithLaw) else rom
 
     def checked(self, rom: Rom, candidate: Candidate) -> Rom:
         if not isinstance(self.model, FiniteVolume):

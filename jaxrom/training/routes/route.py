@@ -9,7 +9,9 @@ from jaxrom.models.tabulated import Tabulated
 from jaxrom.rom.estimate import SlabLosses
 from jaxrom.rom.rom import Rom
 from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.history import History
 from jaxrom.spaces.space import AbstractSpace
+from jaxrom.training.between_instants import fading_errors, with_fading
 from jaxrom.training.candidates import Candidate
 from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.frames import Alignment
@@ -36,10 +38,11 @@ class Route:
     Attributes:
         judged: the fields by whose errors candidates are ranked.
         samples_residual: whether a fit of the scheme's own residual has been seen to pay here.
+        fits_own_clocks: whether `regressed_fit` takes those too; else it competes with them.
     """
 
     judged = slice(None)
-    samples_residual = True
+    samples_residual = fits_own_clocks = True
 
     @property
     def fits_plain_blends(self) -> bool:
@@ -82,6 +85,10 @@ class Route:
         """The candidate's ROM with an indicator, if there are equations."""
         return rom if rom.indicator or isinstance(self.model, Tabulated) else hyper_reduce(rom)
 
+    def for_new_meshes(self, rom: Rom, measured: Measurement, validation: CrossValidation) -> Rom:
+        """The ROM with a correction of its answers on meshes of the user's, if that gains."""
+        return rom
+
     def losses_by_stage(self, rom: Rom) -> SlabLosses | None:
         """What the members lose between frames."""
         return None
@@ -92,4 +99,9 @@ class Route:
 
     def finished(self, rom: Rom) -> Rom:
         """A ROM of this route, for the user's model."""
-        return rom
+        model = rom.model
+        if not isinstance(model, Tabulated) or model.steady or isinstance(rom.space, History):
+            return rom
+        runs = np.asarray(self.dictionary.snapshots)
+        errors = fading_errors(runs.reshape(*runs.shape[:3], -1), np.array(model.times))
+        return with_fading(rom, errors)

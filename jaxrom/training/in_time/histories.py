@@ -1,0 +1,186 @@
+"""Histories at any parameters: the march from an interpolated start, and the runs' defects."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxrom.core.arrays import real
+from jaxrom.core.contexts import numpy_promotion
+from jaxrom.core.parallel import in_threads
+from jaxrom.core.tolerances import UNDERFLOW
+from jaxrom.geometry.operators import averaging_step
+from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.euler import Euler
+from jaxrom.models.law import Conversion
+from jaxrom.training.in_time.march import March, Numerics, Slab, State
+from jaxrom.training.in_time.own_defects import OwnDefects
+from jaxrom.training.settings import IN_TIME
+
+Runs = Float[np.ndarray, "instants runs fields n"]
+
+
+@eqx.filter_jit
+def conserved(
+    equation: AbstractEquation, conversion: Conversion, states: Array, mu: Array
+) -> Float[Array, "instants fields n"]:
+    """The equation's fields, from those of one run."""
+    return jax.vmap(lambda state: conversion.conserved(equation.at(mu), state))(states)
+
+
+@eqx.filter_jit
+def _unmixed(equation: AbstractEquation, w: Array, mu: Array, back: bool) -> Array:
+    law = equation.at(mu)
+    return law.to_conserved(w) if back else law.to_primitive(w)
+
+
+def plainest(
+    equation: AbstractEquation, w: State, mu: np.ndarray, back: bool = False
+) -> Float[np.ndarray, "fields n"]:
+    """A gas in primitive variables, or `back`. Users set those, so they interpolate best."""
+    if not isinstance(equation, Euler):
+        return w
+    return np.asarray(_unmixed(equation, real(w), real(mu), back))
+
+
+@eqx.filter_jit
+def _changed(
+    equation: AbstractEquation, conversion: Conversion, start: Array, w: Array, mu: Array
+) -> Array:
+    return conversion.changed(equation.at(mu), start, w)
+
+
+class Flow(NamedTuple):
+    """One history to be made: where, from which runs with which weights, and its first state."""
+
+    mu: np.ndarray
+    usable: Bool[np.ndarray, " runs"]
+    weights: Float[np.ndarray, " runs"]
+    start: State
+
+
+class Reached(NamedTuple):
+    """A flow at the times of a slab after its first: as marched, the runs' part, and the totals."""
+
+    marched: Float[np.ndarray, "times fields n"]
+    defects: Float[np.ndarray, "times fields n"]
+    totals: Float[np.ndarray, "times fields"]
+
+
+class Histories:
+    """`runs` are in their own fields, and `waves` in the equation's.
+
+    Attributes:
+        work: the cells times the stages of one history.
+        marched: each run, from its own first state; NaN where that failed.
+    """
+
+    def __init__(
+        self,
+        march: March,
+        numerics: Numerics,
+        conversion: Conversion,
+        runs: Runs,
+        waves: Runs,
+        points: np.ndarray,
+        times: np.ndarray,
+    ) -> None:
+        self.march, self.numerics, self.conversion = march, numerics, conversion
+        self.runs, self.times = runs, times
+        beside = (zip(own[..., march.beside], points, strict=True) for own in waves)
+        self._beside = np.array([[plainest(march.equation, *x) for x in own] for own in beside])
+        self.volumes = np.asarray(march.metrics.volumes, float)
+        self.units = march.units(runs, conversion.rows)
+        known = [*conversion.rows, *conversion.derived(march.equation)]
+        self._others = np.setdiff1d(np.arange(runs.shape[2]), known)
+        self._step = averaging_step(march.table.links())
+        every, each = np.ones(len(points), bool), np.eye(len(points))
+        self.own = [Flow(x[0], every, *x[1:]) for x in zip(points, each, runs[0], strict=True)]
+        self._blended = np.unique(np.linspace(0, len(points) - 1, IN_TIME.blended_runs).astype(int))
+        self.marched, self._stages = runs.copy(), 0
+        for slot, found in enumerate(self._marched(self.own, [1] * (len(times) - 1))):
+            self.marched[slot + 1] = [own[-1] for own in found]
+        self.work = self._stages * runs.shape[3] / len(points)
+
+    def _waves(self, flow: Flow) -> State:
+        parts = self.march.equation, self.conversion, real(flow.start[None]), real(flow.mu)
+        return np.asarray(conserved(*parts))[0]
+
+    def consistent(self, flow: Flow) -> Flow:
+        """With a first pressure and temperature that follow from the conserved fields."""
+        if not (rows := self.conversion.derived(self.march.equation)):
+            return flow
+        start, w, mu = flow.start.copy(), real(self._waves(flow)), real(flow.mu)
+        each = (
+            _changed(self.march.equation, self.conversion, real(x), w, mu) for x in self.runs[0]
+        )
+        start[rows] = np.tensordot(flow.weights, [np.asarray(x)[rows] for x in each], 1)
+        return flow._replace(start=start)
+
+    def slab(
+        self, flow: Flow, w: State, slot: int, parts: int
+    ) -> Float[np.ndarray, "parts fields n"]:
+        """The conserved states at even times in a slab. One that fails gets a more careful try."""
+        beside = self._beside[slot : slot + 2]
+        blend = np.tensordot(flow.weights, beside, (0, 1))
+        low, high = beside.min(axis=1), beside.max(axis=1)
+        ends = [plainest(self.march.equation, v, flow.mu, True) for v in blend.clip(low, high)]
+        states = np.array([self._waves(flow)[:, self.march.beside], *ends])
+        slab = Slab(flow.mu, states, np.linspace(self.times[slot], self.times[slot + 1], parts + 1))
+        careful = self.numerics._replace(stages=2, courant=min(IN_TIME.courants))
+        for numerics in (self.numerics, careful):
+            found, stages = self.march(numerics, w, slab)
+            if np.isfinite(found[-1]).all() or not np.isfinite(w).all():
+                break
+        self._stages += stages
+        return found
+
+    def in_fields(self, flow: Flow, waves: np.ndarray, slot: int) -> np.ndarray:
+        """States of a slab in the runs' fields. Those that the law lacks follow the weights."""
+        parts = self.march.equation, self.conversion, real(flow.start)
+        found = np.array([_changed(*parts, real(w), real(flow.mu)) for w in waves], np.float32)
+        ends = np.tensordot(flow.weights, self.runs[slot : slot + 2][:, :, self._others], (0, 1))
+        found[:, self._others] = _between(ends[0], ends[1], len(waves))
+        return found
+
+    def _marched(self, flows: Sequence[Flow], parts: Sequence[int]) -> Iterator[list[np.ndarray]]:
+        states = [self._waves(flow) for flow in flows]
+        for slot, count in enumerate(parts):
+
+            @numpy_promotion()
+            def advance(number: int, slot: int = slot, count: int = count) -> np.ndarray:
+                found = self.slab(flows[number], states[number], slot, count)
+                states[number] = found[-1]
+                return self.in_fields(flows[number], found, slot)
+
+            yield list(in_threads(advance, range(len(flows))))
+
+    def __call__(self, flows: Sequence[Flow], parts: Sequence[int]) -> Iterator[list[Reached]]:
+        """Slab by slab, since all instants of all flows may not fit in memory."""
+        before = [(0 * flow.start, 0 * flow.start[:, 0]) for flow in flows]
+        for slot, found in enumerate(self._marched(flows, parts)):
+            defects = self.runs[slot + 1] - self.marched[slot + 1]
+            some = self._blended
+            blend = OwnDefects(self.marched[slot + 1, some], defects[some], self.units, self._step)
+            missing, reached = defects @ self.volumes, []
+            for number, (flow, states) in enumerate(zip(flows, found, strict=True)):
+                now = blend(states[-1], flow.usable[some]), flow.weights @ missing
+                pairs = zip(before[number], now, strict=True)
+                own, lacking = (_between(*pair, len(states)) for pair in pairs)
+                reached.append(
+                    Reached(states, own.astype(np.float32), states @ self.volumes + lacking)
+                )
+                before[number] = now
+            yield reached
+
+
+def _between(before: np.ndarray, after: np.ndarray, parts: int) -> np.ndarray:
+    return np.linspace(before, after, parts + 1)[1:]
+
+
+def relative(misses: np.ndarray, states: np.ndarray) -> np.ndarray:
+    """L1 norms over the cells. A field that is zero has no error."""
+    return np.abs(misses).sum(axis=-1) / (np.abs(states).sum(axis=-1) + UNDERFLOW)

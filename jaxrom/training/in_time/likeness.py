@@ -1,0 +1,120 @@
+"""The boundaries and the scheme with which a march is most like the runs."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxrom.core.parallel import in_threads
+from jaxrom.core.tolerances import UNDERFLOW
+from jaxrom.models.equations import AbstractEquation
+from jaxrom.models.euler import Euler
+from jaxrom.models.fluxes import Hllc
+from jaxrom.models.law import Law
+from jaxrom.training.in_time.march import March, Numerics, Slab
+from jaxrom.training.in_time.rim import Crossing, Kind, crossing, stretches
+from jaxrom.training.law_fit.checks import LawMismatch, require_cancelling
+from jaxrom.training.settings import IN_TIME
+
+_TRIED_RUNS = 3
+_MOST_STRETCHES = 12  # Those with the most flow through them are tried; the rest are guessed.
+
+
+class Likeness:
+    """Measures numerics by their defect: what a march misses of a run's next saved state."""
+
+    def __init__(
+        self,
+        march: March,
+        runs: Float[np.ndarray, "instants runs fields n"],
+        points: np.ndarray,
+        times: np.ndarray,
+    ) -> None:
+        self.march, self.runs, self.points, self.times = march, runs, points, times
+        self.scales = march.units(runs, range(runs.shape[2]))[:, None]
+        some = np.unique(np.linspace(0, len(points) - 1, _TRIED_RUNS).astype(int))
+        changes = np.abs(np.diff(runs[:, some], axis=0) / self.scales).sum(axis=(2, 3))
+        self.busiest = int(changes[:, len(some) // 2].argmax()), some[len(some) // 2]
+        slots = sorted({self.busiest[0], len(times) // 2 - 1, len(times) - 2})
+        self.slabs = [(slot, run) for slot in slots for run in some]
+
+    def _missed(
+        self, numerics: Numerics, slot: int, run: int, order: np.ndarray | slice = slice(None)
+    ) -> float:
+        """The defect over the change that the run makes."""
+        states, scales = self.runs[[0, slot, slot + 1], run][:, order], self.scales[order]
+        slab = Slab(self.points[run], states[..., self.march.beside], self.times[slot : slot + 2])
+        (found,), _ = self.march(numerics, states[1], slab)
+        miss, change = (np.abs((x - states[2]) / scales).sum() for x in (found, states[1]))
+        return float(np.nan_to_num(miss / (change + UNDERFLOW), nan=np.inf, posinf=np.inf))
+
+    def _defects(self, tried: Iterable[Numerics], slabs: Sequence[tuple[int, int]]) -> np.ndarray:
+        jobs = [(numerics, *slab) for numerics in tried for slab in slabs]
+        found = [*in_threads(lambda job: self._missed(*job), jobs)]
+        return np.reshape(found, (-1, len(slabs))).mean(axis=1)
+
+    def _crossing(self, stretch: np.ndarray) -> Crossing | None:
+        """At the ends of the slabs. None if the equation has no momentum, and so no walls."""
+        march, axes = self.march, range(self.march.mesh.dimension)
+        if None in (momenta := [march.equation.normal_momentum(axis) for axis in axes]):
+            return None
+        flow = self.runs[1:, :, np.array(momenta)].reshape(-1, len(axes), *march.mesh.shape)
+        return crossing(flow, march.named, np.asarray(march.metrics.areas), stretch)
+
+    def boundaries(self, law: Law) -> Numerics:
+        """The usual numerics, with the best kind for each stretch that the law leaves open."""
+        march, mesh = self.march, self.march.mesh
+        flow = self._crossing(stretch := stretches(march.named, march.metrics))
+        shares = np.ones(stretch.max() + 1) if flow is None else flow.shares
+        names = np.repeat([*mesh.boundaries, ""], np.diff(march.named.starts))
+        for name in law.walls:
+            own = np.unique(stretch[names == mesh.boundary(name).name])
+            if flow and (leak := flow.leaks[own].max(initial=0)) > IN_TIME.leak:
+                raise LawMismatch(
+                    f"The law has a wall at {name!r}, and {leak:.0%} of the runs' flow there "
+                    "passes through it. Leave that boundary out of the law."
+                )
+            shares[own] = 0
+        kinds = np.where(shares > IN_TIME.open_share[1], Kind.GIVEN, Kind.WALL)
+        for number in np.argsort(-shares)[
+            : min(_MOST_STRETCHES, np.sum(shares > IN_TIME.open_share[0]))
+        ]:
+            # The guess comes first, so that it stays in a tie.
+            choices = sorted(list(Kind)[: None if flow else -1], key=lambda x: x != kinds[number])
+            tried = [np.where(np.arange(len(kinds)) == number, x, kinds) for x in choices]
+            slabs = [(0, self.busiest[1]), self.slabs[-1]]
+            slabs += [divmod(int(flow.busiest[number]), len(self.points))] if flow else []
+            kinds = tried[self._defects((march.usual(x[stretch]) for x in tried), slabs).argmin()]
+        return march.usual(kinds[stretch])
+
+    def require_law(self, numerics: Numerics, fields: Sequence[str]) -> None:
+        """Refuse a law whose march misses much of what a run does."""
+        equation, tried = self.march.equation, [numerics]
+        if equation.normal_momentum(0) is not None:  # A wrong law may have misled the boundaries.
+            tried.append(numerics._replace(kinds=np.full_like(numerics.kinds, Kind.WALL)))
+
+        def imbalance(other: AbstractEquation, order: np.ndarray) -> float:
+            self.march.equation = other
+            try:
+                return min(self._missed(own, *self.busiest, order) for own in tried)
+            finally:
+                self.march.equation = equation
+
+        require_cancelling(imbalance, equation, fields)
+
+    def scheme(self, numerics: Numerics) -> Numerics:
+        """One setting at a time is changed, and kept if the defect falls by more than it costs."""
+        changes: list[dict] = [{"steepness": x} for x in IN_TIME.steepnesses[1:]]
+        if isinstance(self.march.equation, Euler):
+            changes += [{"edges": True}, {"flux": Hllc()}]
+        changes += [{"stages": 1}, *({"courant": x} for x in IN_TIME.courants[1:])]
+
+        def score(own: Numerics) -> float:
+            cost = np.log2(own.stages / own.courant)
+            return float(self._defects([own], self.slabs)[0] * IN_TIME.worth**cost)
+
+        best = score(numerics)
+        for change in changes:
+            if (found := score(tried := numerics._replace(**change))) < best:
+                numerics, best = tried, found
+        return numerics
