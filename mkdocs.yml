@@ -12,6 +12,7 @@ nav:
   - snapshots.md
   - solvers.md
   - meshes.md
+  - in-time.md
   - gradients.md
   - uncertainty.md
   - devices.md

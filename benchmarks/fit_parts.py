@@ -9,7 +9,7 @@ from jaxrom.rom.fits import Interpolation
 from jaxrom.spaces.kriging import Kriging
 from jaxrom.training.candidates import Candidate
 from jaxrom.training.flow_frames import inner_products
-from jaxrom.training.law_fit.balance import LawBalance
+from jaxrom.training.law_fit.law_balance import LawBalance
 from jaxrom.training.law_fit.offline import LawFit
 from jaxrom.training.members import Members
 
@@ -23,7 +23,7 @@ def _decoded(space, q):
 
 def pressures(rom, law, points, truths, moves):
     """By step, the pressure at some points. Each of the `moves` takes one to its truth's mesh."""
-    space, fit = replace(rom.space, corrections=rom.space.corrections[:0]), rom.fit
+    space, fit = rom.space.uncorrected(), rom.fit
     plain = Interpolation(fit.constraint, fit.window, fit.fitted, False)
     aligned = replace(rom, space=space, fit=plain, indicator=None, estimator=None)
     members, fields = np.asarray(rom.members), slice(len(law.equation.fields))
@@ -34,8 +34,8 @@ def pressures(rom, law, points, truths, moves):
     fitting, every = LawFit(balance, Candidate(aligned, way)), np.ones(len(members), bool)
     sensed, count = fitting.defect.sensed, getattr(fit, "corrections", 0)
     squares, huber = (
-        fitting.answers(points, every, 0, SQUARES),
-        fitting.answers(points, every, count),
+        fitting.answers(points, every, [0], SQUARES),
+        fitting.answers(points, every, [0, count]),
     )
 
     def best(mu, q, truth, move):

@@ -3,6 +3,7 @@
 A problem is a law, initial data, ends and perhaps a source, all written in terms of named
 quantities. One to six of those quantities become its parameters. `generate_wider(seed)` adds a flux
 that varies, an uncertain gamma, diffusion, a bed or a dry one, and any of the schemes.
+`generate_compound(seed)` gives slugs whose two fronts may meet.
 """
 
 from typing import NamedTuple
@@ -249,3 +250,28 @@ def generate_wider(seed):
     )
     words = [name, shape, ends, type(reconstruction).__name__, f"{cells} cells"]
     return _with_members(words, model, rng, seed)
+
+
+def generate_compound(seed):
+    """A slug under a flux that is not convex: each of its edges is a shock with a fan attached."""
+    rng = np.random.default_rng([seed, 3])
+    quantities, law = Quantities(rng), ("buckley_leverett", "cubic")[seed % 3 == 2]
+    speed, ratio = quantities.add("speed", 0.8, 1.2, 0.3), quantities.add("ratio", 0.5, 1.0, 0.3)
+    height, width = (
+        quantities.add("height", 0.8, 0.85, 0.15),
+        quantities.add("width", 0.1, 0.2, 0.05),
+    )
+    flux = {
+        "buckley_leverett": lambda u, mu: u**2 / (u**2 + ratio(mu) * (1 - u) ** 2),
+        "cubic": lambda u, mu: (2 * u - 1) ** 3 / 3 + ratio(mu) * u / 2,
+    }[law]
+    box = quantities.box(2 + seed % 2)
+    model = jaxrom.FiniteVolume(
+        jaxrom.Equation(lambda u, mu: speed(mu) * flux(u, mu), sonic_points=[]),
+        jaxrom.Grid.uniform(400, (0, 1)),
+        lambda x, mu: height(mu) * (x > 0.1) * (x < 0.1 + width(mu)),
+        box,
+        final_time=rng.uniform(0.15, 0.3),
+        order=int(rng.integers(1, 3)),
+    )
+    return _with_members([law, "slug"], model, rng, seed)

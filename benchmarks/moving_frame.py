@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import jaxrom
-from benchmarks.generator import generate, generate_wider
+from benchmarks.generator import generate, generate_compound, generate_wider
 from benchmarks.measure import RESULTS, Table, once
 from benchmarks.textbook import CASES
 from benchmarks.truth import POINT_SEED, box_points, field_errors, full_solves
@@ -143,6 +143,10 @@ def generated_wider(table, worst, words):
     generated(table, worst, words, generate_wider)
 
 
+def generated_compound(table, worst, words):
+    generated(table, worst, words, generate_compound)
+
+
 def members(table, worst, names):
     """The worst error with each number of even members, and its largest rise over fewer."""
     for name in names or ("burgers", "shock_tube"):
@@ -211,9 +215,8 @@ def parts(table, worst, names):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(usage=__doc__)
-    tables = {
-        run.__name__: run for run in (textbook, wider, generated, generated_wider, members, parts)
-    }
+    runs = textbook, wider, generated, generated_wider, generated_compound, members, parts
+    tables = {run.__name__: run for run in runs}
     parser.add_argument("table", choices=tables)
     parser.add_argument("words", nargs="*")
     parser.add_argument("--float32", action="store_true")

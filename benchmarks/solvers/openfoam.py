@@ -60,10 +60,8 @@ writeCompression {compressed};""",
     )
 
 
-def gas(case, speed, layers=1, polyhedra=False, finer=1, end=0.2, **writing):
-    """rhoCentralFoam, with a speed of sound of 1."""
-    ramp_mesh(case, layers, finer)
-    control(case, end, end / 2, **writing)
+def gas_settings(case):
+    """For rhoCentralFoam, with a speed of sound of 1."""
     put(
         case,
         "system/fvSchemes",
@@ -82,6 +80,12 @@ equationOfState perfectGas; specie specie; energy sensibleInternalEnergy; }
 mixture { specie { molWeight 11640.3; } thermodynamics { Cp 2.5; Hf 0; }
 transport { mu 0; Pr 1; } }""",
     )
+
+
+def gas(case, speed, layers=1, polyhedra=False, finer=1, end=0.2, **writing):
+    ramp_mesh(case, layers, finer)
+    control(case, end, end / 2, **writing)
+    gas_settings(case)
     foam(case, "blockMesh")
     if polyhedra:
         foam(case, "polyDualMesh", "-overwrite", "5")

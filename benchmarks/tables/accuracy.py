@@ -135,6 +135,15 @@ def solver_runs():
         yield row["case"], row["method"], *fields, *loads
 
 
+def histories():
+    heads = "Final", "Peak", "L1 at saved instants / halfway", "Estimate covers"
+    yield "Campaign", "Method", *heads
+    for row in rows("town", "blast"):
+        found = errors(row, ""), errors(row, "peak_"), percent(row["saved"], row["halfway"])
+        covered = f"{row['covered']:.0%}" if "covered" in row else ""
+        yield row["case"], row["method"], *found, covered
+
+
 def unstructured():
     (row,) = rows("unstructured", having="orders")
     yield "Check", "Result"
@@ -178,4 +187,14 @@ def uncertainty():
 
 
 TABLES = (headline, textbook, wider, generated, parts, estimate, built_in, derivatives, fields)
-TABLES += (published, loads, meshes, solver_runs, unstructured, exact, orders, uncertainty)
+TABLES += (
+    published,
+    loads,
+    meshes,
+    solver_runs,
+    histories,
+    unstructured,
+    exact,
+    orders,
+    uncertainty,
+)
