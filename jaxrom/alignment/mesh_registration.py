@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -45,7 +44,8 @@ def flows(tracker: Tracker, velocities: np.ndarray) -> list[Path]:
 
     @numpy_promotion()
     def of(velocity: np.ndarray) -> Path:
-        return jax.tree.map(np.asarray, _flow(tracker, velocity.astype(tracker.vertices.dtype)))
+        half, whole = _flow(tracker, velocity.astype(tracker.vertices.dtype))
+        return half.on_host(), whole.on_host()
 
     return list(in_threads(of, velocities))
 

@@ -111,7 +111,7 @@ SCHEMA = {
     "drifting": _record(Drifting, "dictionary inner drifts totals unbent doubts limits"),
     "drifts": _record(Drifts, "tracker spread velocities first"),
     "transfer": _record(Transfer, "sources weights around"),
-    "tracker": _record(Tracker, "vertices corners neighbours slopes rank home links link_weights"),
+    "tracker": _record(Tracker, "vertices corners neighbours frames rank home links link_weights"),
     "slip_wall": _record(SlipWall, "fields nodes normals"),
     "totals": _record(Totals, "sizes unbend", form="totals"),
     "weights": _record(Weights, _WEIGHTS),

@@ -1,5 +1,11 @@
-"""Carry a mesh's vertices along a velocity field, and read values where they arrive."""
+"""Carry a mesh's vertices along a velocity field, and read values where they arrive.
 
+Corners and axes are unrolled in Python, each an array over the points. XLA fuses those into one
+loop, and is five times slower at sums over a short last axis.
+"""
+
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,26 +14,50 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import real
+from jaxrom.core.arrays import added, computed_once, indices, real
+from jaxrom.core.hints import AnyArray
+from jaxrom.core.loops import fori_loop, while_loop
 from jaxrom.geometry.triangulation import Triangulation
 
 _SQUARINGS = 5  # A flow is 2⁵ Euler steps: one-to-one until a strain rate of 32.
 _MOST_STEPS = 48  # Of one walk. It starts a few simplices from its goal.
 
+Columns = Sequence[Float[Array, " n"]]
+
 
 class Places(NamedTuple):
     """Points, each as a simplex and its barycentric coordinates there."""
 
-    simplex: Int[Array, " n"]
-    shares: Float[Array, "n corners"]
+    simplex: Int[AnyArray, " n"]
+    shares: tuple[Float[AnyArray, " n"], ...]
+
+    def some(self, points: slice) -> "Places":
+        """Those of some points."""
+        return Places(self.simplex[points], tuple(share[points] for share in self.shares))
+
+    def on_host(self) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, "n corners"]]:
+        """As a `Triangulation`'s readers take them."""
+        return np.asarray(self.simplex), np.stack([np.asarray(x) for x in self.shares], axis=1)
+
+
+def _at(table: AnyArray, index: AnyArray) -> Array:
+    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def _row(table: Array, index: AnyArray) -> list[Array]:
+    """Each column, at some rows."""
+    width = table.shape[1]
+    return [_at(table.ravel(), index * width + column) for column in range(width)]
 
 
 class Tracker(eqx.Module):
     """What a query needs of a `Triangulation`.
 
     A point gets anywhere only by walking from simplex to neighbour, so it never crosses a wall.
+    The first `len(home)` vertices move. They may be those of a boundary alone.
 
     Attributes:
+        frames: a simplex's first corner, and the gradients of the others' barycentric coordinates.
         home: a simplex at each vertex.
         links: the two ends of each edge, both ways round.
     """
@@ -35,9 +65,9 @@ class Tracker(eqx.Module):
     vertices: Float[Array, "vertices d"]
     corners: Int[Array, "simplices corners"]
     neighbours: Int[Array, "simplices corners"]
-    slopes: Float[Array, "simplices corners d"]
+    frames: Float[Array, "simplices corners*d"]
     rank: Int[Array, " vertices"]
-    home: Int[Array, " vertices"]
+    home: Int[Array, " moving"]
     links: Int[Array, "2 links"]
     link_weights: Float[Array, "links d"]
 
@@ -46,79 +76,96 @@ class Tracker(eqx.Module):
         """The tables of a triangulation, on the device."""
         home = np.zeros(mesh.count, int)
         home[mesh.corners] = np.arange(len(mesh.corners))[:, None]
-        tables = mesh.corners, mesh.neighbours, mesh.rank, home, np.stack(mesh.links.nonzero())
-        corners, neighbours, *rest = (jax.device_put(x.astype(np.int32)) for x in tables)
-        vertices, slopes, weights = map(real, (mesh.vertices, mesh.slopes, mesh.link_weights))
-        return cls(vertices, corners, neighbours, slopes, rest[0], rest[1], rest[2], weights)
+        frames = np.concatenate([mesh.vertices[mesh.corners[:, :1]], mesh.slopes[:, 1:]], axis=1)
+        return cls(
+            real(mesh.vertices),
+            *map(indices, (mesh.corners, mesh.neighbours)),
+            real(frames.reshape(len(frames), -1)),
+            *map(indices, (mesh.rank, home, np.stack(mesh.links.nonzero()))),
+            real(mesh.link_weights),
+        )
 
-    def _shares(self, simplex: Array, points: Array) -> Array:
-        spokes = points - self.vertices[self.corners[simplex, 0]]
-        return jnp.sum(self.slopes[simplex] * spokes[:, None], axis=-1).at[:, 0].add(1)
+    def _shares(self, simplex: Array, points: Columns) -> list[Array]:
+        row, axes = _row(self.frames, simplex), len(points)
+        spokes = [x - origin for x, origin in zip(points, row, strict=False)]
+        slopes = (row[start:] for start in range(axes, len(row), axes))
+        others = [added(map(jnp.multiply, slope, spokes)) for slope in slopes]
+        return [1 - added(others), *others]
 
-    def _walked(self, points: Array, start: Array) -> Array:
+    def _walked(self, points: Columns, start: Array) -> Array:
         def step(state: tuple) -> tuple:
             count, simplex, before, _ = state
-            beyond = self.neighbours[simplex]
-            shut = (beyond < 0) | (beyond == before[:, None])
-            shares = jnp.where(shut, 0, self._shares(simplex, points))
             # On a curved surface a point may lie in no simplex, so the tolerance grows.
-            moving = shares.min(axis=1) < -((count / _MOST_STEPS) ** 4)
-            ahead = jnp.take_along_axis(beyond, shares.argmin(axis=1)[:, None], 1)[:, 0]
-            after = jnp.where(moving, ahead, simplex), jnp.where(moving, simplex, before)
-            return count + 1, *after, moving.any()
+            least, ahead = -((count / _MOST_STEPS) ** 4), simplex
+            sides = zip(self._shares(simplex, points), _row(self.neighbours, simplex), strict=True)
+            for share, beyond in sides:
+                further = (share < least) & (beyond >= 0) & (beyond != before)
+                least, ahead = jnp.where(further, share, least), jnp.where(further, beyond, ahead)
+            moving = ahead != simplex
+            return count + 1, ahead, jnp.where(moving, simplex, before), moving.any()
 
-        first = jnp.ones((), points.dtype), start, start, jnp.array(True)
-        return jax.lax.while_loop(lambda s: s[3] & (s[0] <= _MOST_STEPS), step, first)[1]
+        first = jnp.ones((), points[0].dtype), start, start, jnp.array(True)
+        return while_loop(lambda s: s[3] & (s[0] <= _MOST_STEPS), step, first)[1]
 
-    def walk(self, points: Float[Array, "n d"], start: Array, rank: Array) -> Places:
-        """Find points from simplices near them. One of a boundary's `rank` stays on it."""
+    def _walk(self, points: Columns, start: Array) -> Places:
+        """Find where the vertices have gone from simplices near there. Each keeps its `rank`."""
         frozen, goals = jax.lax.stop_gradient((self, points))
-        simplex = frozen._walked(goals, start)
-        shares = jnp.maximum(self._shares(simplex, points), 0)
-        kept = jnp.where(self.rank[self.corners[simplex]] >= rank[:, None], shares, 0)
-        shares = jnp.where(kept.sum(axis=1, keepdims=True) > 0, kept, shares)
-        return Places(simplex, shares / shares.sum(axis=1, keepdims=True))
+        simplex, rank = frozen._walked(goals, start), self.rank[: len(start)]
+        shares = [jnp.maximum(share, 0) for share in self._shares(simplex, points)]
+        pairs = zip(_row(self.corners, simplex), shares, strict=True)
+        kept = [jnp.where(_at(self.rank, corner) >= rank, share, 0) for corner, share in pairs]
+        shares = [jnp.where(added(kept) > 0, *pair) for pair in zip(kept, shares, strict=True)]
+        return Places(simplex, tuple(share / added(shares) for share in shares))
 
     def linear(self, values: Float[Array, "vertices m"], places: Places) -> Float[Array, "n m"]:
         """Linear interpolation."""
-        return jnp.sum(values[self.corners[places.simplex]] * places.shares[..., None], axis=1)
+        pairs = zip(_row(self.corners, places.simplex), places.shares, strict=True)
+        return added(share[:, None] * _at(values, corner) for corner, share in pairs)
 
     def twice(self, places: Places) -> Places:
         """A map of the vertices, composed with itself."""
-        goals = self.linear(self.linear(self.vertices, places), places)
-        nearest = self.corners[places.simplex, places.shares.argmax(axis=1)]
-        return self.walk(goals, places.simplex[nearest], self.rank)
+        corners, shares = _row(self.corners, places.simplex), places.shares
 
-    def halfway(self, velocity: Float[Array, "vertices d"]) -> Places:
+        def mapped(x: Array) -> Array:
+            return added(map(jnp.multiply, shares, (_at(x, corner) for corner in corners)))
+
+        goals = [mapped(computed_once(mapped(x))) for x in self.vertices.T]
+        most, nearest = shares[0], corners[0]
+        for share, corner in zip(shares[1:], corners[1:], strict=True):
+            most, nearest = jnp.maximum(share, most), jnp.where(share > most, corner, nearest)
+        return self._walk(goals, _at(places.simplex, nearest))
+
+    def _squared(self, velocity: Array, times: int) -> Places:
+        goals = self.vertices[: len(velocity)] + velocity / 2**_SQUARINGS
+        return fori_loop(times, lambda _, x: self.twice(x), self._walk(list(goals.T), self.home))
+
+    def halfway(self, velocity: Float[Array, "moving d"]) -> Places:
         """Where the vertices are after half a unit of time, by scaling and squaring."""
-        first = self.walk(self.vertices + velocity / 2**_SQUARINGS, self.home, self.rank)
-        return jax.lax.fori_loop(1, _SQUARINGS, lambda _, places: self.twice(places), first)
+        return self._squared(velocity, _SQUARINGS - 1)
 
-    def flow(self, velocity: Float[Array, "vertices d"]) -> Places:
+    def flow(self, velocity: Float[Array, "moving d"]) -> Places:
         """Where the vertices are after a unit of time. The opposite velocity gives the inverse."""
-        return self.twice(self.halfway(velocity))
+        return self._squared(velocity, _SQUARINGS)
 
-    def gradients(self, values: Float[Array, "vertices m"]) -> Float[Array, "vertices d m"]:
+    def gradients(self, values: Float[Array, "vertices m"]) -> Float[Array, "moving d m"]:
         """By least squares over each vertex's links."""
         start, end = self.links
-        rises = self.link_weights[:, :, None] * (values[end] - values[start])[:, None]
-        return jax.ops.segment_sum(rises, start, len(values), indices_are_sorted=True)
+        rises = self.link_weights[:, :, None] * (_at(values, end) - _at(values, start))[:, None]
+        return jax.ops.segment_sum(rises, start, len(self.home), indices_are_sorted=True)
 
     def read(self, values: Float[Array, "vertices m"], places: Places) -> Float[Array, "n m"]:
         """A cubic with Hermite's slopes along each edge, kept between its corners' values."""
-        corners, gradients = self.corners[places.simplex], self.gradients(values)
-        own, other, spots = (
-            places.shares[:, :, None],
-            places.shares[:, None],
-            self.vertices[corners],
-        )
-        bubbles, known = own * other * (1 + own - other) / 2, values[corners]
-        levers = jnp.sum(bubbles[..., None] * (spots[:, None] - spots[:, :, None]), axis=2)
-        shares = places.shares + bubbles.sum(axis=2) - bubbles.sum(axis=1)
-        found = jnp.sum(shares[..., None] * known, axis=1)
-        found += jnp.sum(levers[..., None] * gradients[corners], axis=(1, 2))
-        columns = list(known.swapaxes(0, 1))
-        low, high = columns[0], columns[0]
-        for column in columns[1:]:
-            low, high = jnp.minimum(low, column), jnp.maximum(high, column)
+        corners, shares = _row(self.corners, places.simplex), places.shares
+        spots, known = [_row(self.vertices, x) for x in corners], [_at(values, x) for x in corners]
+        gradients, terms = self.gradients(values).swapaxes(0, 1), []
+        for own, (share, corner) in enumerate(zip(shares, corners, strict=True)):
+            others = [other for other in range(len(shares)) if other != own]
+            weight = share + added(share * shares[k] * (share - shares[k]) for k in others)
+            terms.append(computed_once(weight)[:, None] * known[own])
+            bubbles = [(k, share * shares[k] * (1 + share - shares[k]) / 2) for k in others]
+            for axis, slope in enumerate(gradients):
+                lever = added(b * (spots[k][axis] - spots[own][axis]) for k, b in bubbles)
+                terms.append(computed_once(lever)[:, None] * _at(slope, corner))
+        low, high = (functools.reduce(bound, known) for bound in (jnp.minimum, jnp.maximum))
+        found = added(terms)
         return jnp.where(found < low, low, jnp.where(found > high, high, found))

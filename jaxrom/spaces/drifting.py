@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import added, dot, share_of, shortcut
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.modules import replace
-from jaxrom.geometry.tracking import Places, Tracker
+from jaxrom.geometry.tracking import Tracker
 from jaxrom.geometry.transfer import Transfer
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
@@ -34,7 +34,7 @@ class Drifts(eqx.Module):
     def __call__(self, state: Float[Array, "fields n"], slab: Array, share: Array) -> Array:
         """The state, moved on by a share of a slab; or back."""
         own = slice(self.first, self.first + state.shape[1])
-        places = Places(*(x[own] for x in self.tracker.flow(-share * self.velocities[slab])))
+        places = self.tracker.flow(-share * self.velocities[slab]).some(own)
         return self.tracker.read(jnp.asarray(self.spread(state)).T, places).T
 
 
@@ -58,7 +58,7 @@ class Drifting(AlignedDictionary):
 
     @property
     def room(self) -> int:
-        return self.inner.room + (0 if self.drifts is None else 8 * self.drifts.tracker.slopes.size)
+        return self.inner.room + (0 if self.drifts is None else 8 * self.drifts.tracker.frames.size)
 
     def select(self, members: Numbers) -> "Drifting":
         """The space of some members, by index, with their maps unchanged."""

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxrom.core.arrays import added, dot, safe_sqrt
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.modules import replace
-from jaxrom.geometry.tracking import Places, Tracker
+from jaxrom.geometry.tracking import Tracker
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.clocks import hats_at
 from jaxrom.spaces.dictionary import Dictionary
@@ -98,7 +98,7 @@ class FlowFrame(AlignedDictionary):
     def _instant(self, q: Array, slot: Array, step: Step) -> Array:
         own, runs = slice(self.first, self.first + self.shape[1]), self.dictionary.snapshots[slot]
         q, amounts = q[: len(runs)], q[len(runs) :]
-        places = Places(*(x[own] for x in self.tracker.flow(-self.velocity(q, step))))
+        places = self.tracker.flow(-self.velocity(q, step)).some(own)
         state = self.tracker.read(combine(q, self.aligned[slot]), places).T
         state = self.mobility[slot][None] * state + combine(q, self.in_place[slot])
         if len(amounts):

@@ -22,8 +22,8 @@ from jaxrom.spaces.flow_frame import FlowFrame, SlipWall
 from jaxrom.spaces.space import AbstractSpace
 
 
-def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray, np.ndarray]:
-    """Two layers of simplices on the nodes' boundaries; their vertices, and which are on those."""
+def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray]:
+    """Two layers of simplices on the nodes' boundaries, and their vertices. Those move alone."""
     start, end = tracker.links
     along = (tracker.rank[start] > 0) & (tracker.rank[end] > 0)
     graph = scipy.sparse.csr_array(
@@ -32,15 +32,23 @@ def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray, np.
     pieces = connected_components(graph)[1]
     core = np.isin(pieces, pieces[nodes])
     layers = np.isin(tracker.corners, end[core[start]]).any(axis=1)
-    kept, corners = np.unique(tracker.corners[layers], return_inverse=True)
-    corners = corners.reshape(-1, tracker.corners.shape[1])
-    number, home = np.r_[np.where(layers, layers.cumsum() - 1, -1), -1], np.zeros_like(kept)
-    home[corners] = np.arange(len(corners))[:, None]
-    home = np.where(core[kept], number[tracker.home[kept]], home)
-    tables = corners, number[tracker.neighbours[layers]], tracker.slopes[layers], tracker.rank[kept]
-    links = np.searchsorted(kept, tracker.links[:, core[start]]), tracker.link_weights[core[start]]
-    parts = (indices(x) if x.dtype.kind == "i" else jnp.asarray(x) for x in (*tables, home, *links))
-    return Tracker(jnp.asarray(tracker.vertices[kept]), *parts), kept, core[kept]
+    kept = np.unique(tracker.corners[layers])
+    kept, vertex = np.r_[kept[core[kept]], kept[~core[kept]]], np.zeros(len(core), int)
+    vertex[kept], simplex = np.arange(len(kept)), np.r_[np.where(layers, layers.cumsum() - 1, -1), -1]
+    tables = {
+        "corners": vertex[tracker.corners[layers]],
+        "neighbours": simplex[tracker.neighbours[layers]],
+        "rank": tracker.rank[kept],
+        "home": simplex[tracker.home[core]],
+        "links": vertex[tracker.links[:, core[start]]],
+    }
+    skin = Tracker(
+        vertices=tracker.vertices[kept],
+        frames=tracker.frames[layers],
+        link_weights=tracker.link_weights[core[start]],
+        **{name: indices(table) for name, table in tables.items()},
+    )
+    return skin, kept
 
 
 class WallFrame(AlignedDictionary):
@@ -58,8 +66,8 @@ class WallFrame(AlignedDictionary):
         if not np.asarray(space.tracker.rank)[cells].all():
             return None
         whole = jax.tree.map(np.asarray, space)
-        tracker, kept, core = _skin(whole.tracker, cells)
-        nodes = kept[kept < space.shape[1]]
+        tracker, kept = _skin(whole.tracker, cells)
+        nodes = kept[: len(tracker.home)]
 
         def wall(own: SlipWall) -> SlipWall:
             near = np.isin(own.nodes, nodes)
@@ -70,7 +78,7 @@ class WallFrame(AlignedDictionary):
             whole,
             dictionary=replace(whole.dictionary, snapshots=whole.dictionary.snapshots[..., nodes]),
             tracker=tracker,
-            modes=whole.modes[..., kept, :] * core[:, None],
+            modes=whole.modes[..., nodes, :],
             walls=tuple(wall(own) for own in whole.walls if np.isin(own.nodes, nodes).any()),
             **{name: getattr(whole, name)[..., kept, :] for name in ("aligned", "corrections")},
             **{name: getattr(whole, name)[..., nodes] for name in ("mobility", "in_place", "held")},

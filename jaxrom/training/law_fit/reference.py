@@ -76,7 +76,7 @@ class OnAMesh(Reference):
         self.velocities = np.tensordot(space.coefficients[0], np.asarray(space.modes[0]), 1)
 
     def _between_vertices(self, q: np.ndarray) -> Sparse:
-        return self.mesh.linear_reader(*map(np.asarray, _flow(self.space, real(q))))
+        return self.mesh.linear_reader(*_flow(self.space, real(q)).on_host())
 
     def reader(self, q: np.ndarray) -> Sparse:
         return self._between_vertices(q) @ self.mesh.from_points
