@@ -1,11 +1,12 @@
 """Structured grids that stand in for a mesh, so that its fields can be aligned."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy.interpolate import PchipInterpolator
 from scipy.spatial import KDTree
 
 from jaxrom.alignment.scattered import Scattered
@@ -92,12 +93,12 @@ def _unrolled(points: Points) -> Points:
     return shadow if np.mean(real > BARE_POINTS.steepest * apart) < BARE_POINTS.hidden else points
 
 
-def _evened(x: Float[np.ndarray, " n"], pieces: int) -> PchipInterpolator:
+def _evened(x: Float[np.ndarray, " n"], pieces: int) -> Callable:
     """A smooth, rising map from [0, 1], where the points are spread evenly, to a coordinate."""
     levels = np.linspace(0, 1, pieces + 1)
     knots, group = np.unique(np.quantile(x, levels), return_inverse=True)
     shares = np.bincount(group, levels) / np.bincount(group)
-    return PchipInterpolator(np.r_[0, shares[1:-1], 1], knots)
+    return scipy.interpolate.PchipInterpolator(np.r_[0, shares[1:-1], 1], knots)
 
 
 def raster_of(mesh: Mesh, most_cells: int) -> Raster:

@@ -1,14 +1,15 @@
 """Displacements that align members in two or three dimensions, from frame to frame."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxrom.alignment.groupwise import PRECISION, Registered, Trends, register
 from jaxrom.alignment.images import images_of, pixels_of, transported
 from jaxrom.alignment.settings import IMAGES
 from jaxrom.alignment.strain import one_to_one
 from jaxrom.core.parallel import in_threads
+from jaxrom.core.phases import counted
 from jaxrom.spaces.weights import chebyshev, exponents_up_to
 
 
@@ -31,7 +32,9 @@ def _composed(outer: np.ndarray, inner: np.ndarray, periodic: tuple[bool, ...]) 
     at = np.indices(inner.shape[1:]) + inner
     for axis in np.flatnonzero(np.logical_not(periodic)):
         at[axis] = at[axis].clip(0, inner.shape[1 + axis] - 1)
-    moved = [[ndimage.map_coordinates(c, at, order=1, mode="grid-wrap") for c in d] for d in outer]
+    moved = [
+        [scipy.ndimage.map_coordinates(c, at, order=1, mode="grid-wrap") for c in d] for d in outer
+    ]
     return inner + np.array(moved)
 
 
@@ -74,9 +77,10 @@ def field_knots(
     keys = np.unique(
         np.abs(times[:, None] - np.linspace(times[0], times[-1], IMAGES.searches + 1)).argmin(0)
     )
-    searched = dict(zip(keys.tolist(), in_threads(search, keys), strict=True))
+    searches = counted(in_threads(search, keys), "searching for the fronts", len(keys))
+    searched = dict(zip(keys.tolist(), searches, strict=True))
     found = [_best(searched[0])]
-    for frame in range(1, last + 1):
+    for frame in counted(range(1, last + 1), "tracking the fronts"):
         tracked = register(
             periodic, images(frame), found[-1].shift, trends, widest, steps_to(frame)
         )

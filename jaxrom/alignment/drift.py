@@ -10,9 +10,10 @@ from jaxtyping import Float
 from jaxrom.alignment.mesh_registration import Runs, blurred, flows
 from jaxrom.alignment.settings import Registration
 from jaxrom.core.tolerances import UNDERFLOW
+from jaxrom.geometry.elements import at_corners
 from jaxrom.geometry.operators import averaging_step
 from jaxrom.geometry.tracking import Tracker
-from jaxrom.geometry.triangulation import Triangulation, at_corners
+from jaxrom.geometry.triangulation import Triangulation
 
 Velocity = Float[np.ndarray, "vertices d"]
 

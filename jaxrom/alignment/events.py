@@ -5,8 +5,8 @@ two members share one, their clocks are set by it.
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.ndimage import gaussian_filter1d
 
 from jaxrom.alignment.rates import Rates
 from jaxrom.alignment.runs import Runs
@@ -23,7 +23,7 @@ def _changes(runs: Runs) -> Float[np.ndarray, "members channels steps"]:
     times = runs.times[instants]
     even = np.exp(np.arange(np.log(CLOCKS.earliest_event), np.log(times[-1]), CLOCKS.step))
     shares = np.array([[np.interp(even, times, total) for total in own.T] for own in totals])
-    slopes = gaussian_filter1d(shares, CLOCKS.event_blur, order=1, mode="nearest")
+    slopes = scipy.ndimage.gaussian_filter1d(shares, CLOCKS.event_blur, order=1, mode="nearest")
     return slopes * np.sqrt(2 * np.sqrt(np.pi) * CLOCKS.event_blur)
 
 

@@ -1,8 +1,8 @@
 """What is registered of a flow in several dimensions, and a first guess from afar."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxrom.alignment.groupwise import PRECISION
 from jaxrom.alignment.settings import IMAGES
@@ -38,11 +38,11 @@ def images_of(
             values = np.einsum("mfc...,cp->mf...p", values, _averaging(*sizes), optimize=True)
     modes = ["wrap" if wraps else "nearest" for wraps in periodic]
     slopes = (
-        ndimage.correlate1d(values, [-0.5, 0, 0.5], axis, mode=mode)
+        scipy.ndimage.correlate1d(values, [-0.5, 0, 0.5], axis, mode=mode)
         for axis, mode in zip(cells, modes, strict=True)
     )
     size = np.sqrt(sum(np.sum(slope**2, axis=1, keepdims=True) for slope in slopes))
-    nearby = ndimage.gaussian_filter(size, IMAGES.surroundings, mode=modes, axes=cells)
+    nearby = scipy.ndimage.gaussian_filter(size, IMAGES.surroundings, mode=modes, axes=cells)
     nearby += IMAGES.faint * size.mean(axis=cells, keepdims=True) + FLAT**2
     return np.concatenate([size / nearby, values], axis=1)
 

@@ -7,7 +7,6 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-import scipy.stats
 from jaxtyping import Float
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -16,10 +15,12 @@ from jaxrom.alignment.velocity_modes import velocity_modes
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import AnyArray
 from jaxrom.core.parallel import in_threads
+from jaxrom.core.phases import counted
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.operators import averaging_step
 from jaxrom.geometry.tracking import Places, Tracker
-from jaxrom.geometry.triangulation import Sparse, Triangulation
+from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.spaces.kriging import Kriging, centred_products, leave_one_out
 
 Runs = Float[np.ndarray, "runs vertices fields"]
@@ -64,6 +65,16 @@ def blurred(step: Sparse, runs: Runs, cells: float) -> Runs:
 
 def _mixed(matrix: np.ndarray, runs: np.ndarray) -> np.ndarray:
     return (matrix @ runs.reshape(len(runs), -1)).reshape(-1, *runs.shape[1:])
+
+
+def _side_by_side(readers: list[Sparse]) -> Sparse:
+    """Their block-diagonal matrix, in single precision. Each row has as many entries."""
+    count, width = readers[0].shape[0], readers[0].indptr[1]
+    columns = np.concatenate([x.indices + number * count for number, x in enumerate(readers)])
+    entries = np.concatenate([x.data for x in readers], dtype="f4")
+    return Sparse(
+        (entries, columns, np.arange(0, len(columns) + 1, width)), (len(columns) // width,) * 2
+    )
 
 
 def _solved(times: Callable, right: np.ndarray, guess: Callable) -> np.ndarray:
@@ -118,32 +129,37 @@ class _Level(NamedTuple):
 
     def direction(self, now: _Trial) -> np.ndarray:
         """A reweighted Gauss-Newton step. A change of velocity acts half way along each path."""
-        (runs, count, fields), modes = self.runs.shape, self.modes.reshape(-1, self.modes.shape[2])
+        runs, count, _ = self.runs.shape
         halves = [self.mesh.linear_reader(*half) for half, _ in now.places]
         pairs = zip(halves, self.runs, strict=True)
         slopes = np.stack([self.mesh.gradients(half @ run) for half, run in pairs])
-        half = scipy.sparse.block_diag(halves, format="csr")
-        weights, costs = now.crowds / (count * now.sizes), now.crowds * now.sizes
+        # A direction needs few digits, and NumPy is fastest with the long axes last.
+        slopes, modes = (
+            np.ascontiguousarray(x, "f4")
+            for x in (slopes.transpose(2, 3, 0, 1), self.modes.transpose(1, 2, 0))
+        )
+        half, contrast = _side_by_side(halves), self.contrast.astype("f4")
+        weights, costs = (now.crowds / (count * now.sizes)).astype("f4"), now.crowds * now.sizes
 
-        def pulled(misses: np.ndarray) -> np.ndarray:
-            forces = _mixed(self.contrast.T, weights[..., None] * misses).reshape(-1, fields)
-            forces = np.einsum("kvf,kvdf->kvd", (half.T @ forces).reshape(misses.shape), slopes)
-            return forces.reshape(runs, -1) @ modes
+        def each_field(matrix: Sparse, values: np.ndarray) -> np.ndarray:
+            return np.array([matrix @ field.ravel() for field in values]).reshape(values.shape)
+
+        def pulled(misses: Float[np.ndarray, "fields runs vertices"]) -> np.ndarray:
+            forces = each_field(half.T, contrast.T @ (weights * misses))
+            return np.sum(np.einsum("fkv,dfkv->dkv", forces, slopes) @ modes.mT, axis=0)
 
         def hessian_times(change: np.ndarray) -> np.ndarray:
-            moves = np.einsum("kvd,kvdf->kvf", (change @ modes.T).reshape(runs, count, -1), slopes)
-            aligned = (half @ moves.reshape(-1, fields)).reshape(moves.shape)
-            return pulled(_mixed(self.contrast, aligned)) + self.penalty @ change
+            moves = np.einsum("dkv,dfkv->fkv", change.astype("f4") @ modes, slopes)
+            return pulled(contrast @ each_field(half, moves)) + self.penalty @ change
 
-        shares = (half.T @ (self.contrast.T**2 @ weights).ravel()).reshape(runs, count, 1, 1)
-        blocks = [
-            modes.T @ (share * slope @ slope.swapaxes(1, 2) @ self.modes).reshape(modes.shape)
-            for share, slope in zip(shares, slopes, strict=True)
-        ]
+        shares = (half.T @ (contrast.T**2 @ weights).ravel()).reshape(runs, count)
+        moments = np.einsum("dfkv,efkv->kdev", slopes * shares, slopes)
+        blocks = [np.sum(np.einsum("dev,emv->dmv", x, modes) @ modes.mT, axis=0) for x in moments]
         own = np.linalg.inv(blocks + np.diag(self.penalty)[:, None, None] * np.eye(modes.shape[1]))
-        right = -pulled(now.misses) - self.penalty @ now.coefficients
+        right = -pulled(np.moveaxis(now.misses, 2, 0).astype("f4", "C"))
         costs = (costs - now.crowds * costs.mean(axis=1, keepdims=True)) / count
-        right -= (half.T @ costs.ravel()).reshape(runs, count) @ self.swells
+        right = right - (half.T @ costs.ravel()).reshape(runs, count) @ self.swells
+        right -= self.penalty @ now.coefficients
         step = _solved(hessian_times, right, lambda x: (own @ x[..., None])[..., 0])
         return step - step.mean(axis=0)
 
@@ -219,7 +235,7 @@ def register(
     swells = -mesh.gradient.T @ modes.reshape(-1, modes.shape[2])
     swells = blurred(step, swells[None], settings.least_blur)[0] / 2
     starts = [np.zeros((len(nodes), 0))] * 2
-    for number, blur in enumerate(blurs):
+    for number, blur in enumerate(counted(blurs, "registering")):
         some = modes[..., : settings.first_modes << number]
         level = _Level(
             mesh,

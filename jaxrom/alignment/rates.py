@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.interpolate import RectBivariateSpline
 from scipy.spatial.distance import cdist
 
 from jaxrom.alignment.curves import at_nodes
@@ -53,7 +53,9 @@ def _stages(runs: Runs, instant: int) -> Float[np.ndarray, "members features"]:
 def _mismatch(times: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The mean distance between two histories, for each ratio of the second's rate."""
     # The distance has a crease where the stages agree. Its square is smooth across it.
-    squares = RectBivariateSpline(times, times, cdist(first, second, "cityblock") ** 2)
+    squares = scipy.interpolate.RectBivariateSpline(
+        times, times, cdist(first, second, "cityblock") ** 2
+    )
     half = np.exp(_LOG_RATIOS / 2)[:, None]
     middle = _COMPARED * np.minimum(1, times[-1] / np.maximum(half, 1 / half))
     distances = np.sqrt(np.abs(squares.ev(middle * half, middle / half)))

@@ -12,7 +12,6 @@ from collections.abc import Iterable
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxrom.alignment.settings import LINES
 from jaxrom.core.tolerances import FLAT
@@ -54,7 +53,7 @@ def smoothed(
 
     def blurred(per_stretch: np.ndarray) -> np.ndarray:
         """From the stretches between stations to the stations, over about a bin."""
-        wide = ndimage.gaussian_filter1d(per_stretch, _STATIONS_PER_BIN, mode=mode)
+        wide = scipy.ndimage.gaussian_filter1d(per_stretch, _STATIONS_PER_BIN, mode=mode)
         wide = np.pad(wide, [(0, 0)] * (wide.ndim - 1) + [(1, 1)], "wrap" if period else "edge")
         return (wide[..., 1:] + wide[..., :-1]) / 2
 
@@ -80,7 +79,9 @@ def smoothed(
             - points
         )
         squares = np.maximum.reduceat(np.mean(pull_at * moves**2, axis=0), stations[:-1])
-        squares = blurred(ndimage.maximum_filter1d(squares, 2 * _STATIONS_PER_BIN - 1, mode=mode))
+        squares = blurred(
+            scipy.ndimage.maximum_filter1d(squares, 2 * _STATIONS_PER_BIN - 1, mode=mode)
+        )
         share = 1 / (1 + (squares / (_LARGEST_SLIDE * per_bin) ** 2) ** 2)
         slid = slid + np.interp(points, stations, share) * (wanted - slid)
     found = np.empty_like(paths)

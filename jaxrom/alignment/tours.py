@@ -1,9 +1,9 @@
 """Whether points lie on a curve, and their order along it: the shortest tour through them."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
 from scipy import sparse
-from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from jaxrom.alignment.settings import BARE_POINTS
@@ -41,7 +41,7 @@ def on_a_curve(points: Points) -> bool:
 def _greedy_path(points: Points) -> Order:
     """Join the nearest loose ends until one path is left."""
     links: list[list[int]] = [[] for _ in points]
-    pieces = DisjointSet(range(len(points)))
+    pieces = scipy.cluster.hierarchy.DisjointSet(range(len(points)))
     while pieces.n_subsets > 1:
         ends = np.flatnonzero([len(own) < 2 for own in links])
         gaps, near = KDTree(points[ends]).query(

@@ -8,8 +8,9 @@ from scipy.sparse.csgraph import dijkstra
 
 from jaxrom.alignment.settings import Registration
 from jaxrom.core.tolerances import ROUND_OFF
+from jaxrom.geometry.elements import Sparse, at_corners
 from jaxrom.geometry.operators import averaging_step, block_diagonal, factorised, stiffness
-from jaxrom.geometry.triangulation import Sparse, Triangulation, at_corners
+from jaxrom.geometry.triangulation import Triangulation
 
 _SWEEPS = 3  # Of subspace iteration, and of smoothing. Any smooth basis will do.
 

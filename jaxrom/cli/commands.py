@@ -61,7 +61,7 @@ def train(options: Namespace) -> dict[str, object]:
         snapshots = snapshots_from(options.source, options)
         shown = {"read": repr(snapshots).splitlines()[0].rstrip(":"), "runs": snapshots.described()}
         shown["notes"] = " ".join(snapshots.origin.notes) or None
-        rom = run_training(snapshots)
+        rom = run_training(snapshots, checkpoint=options.checkpoint)
     else:
         check_output(options.output, (), options.csv, source.rsplit(":", 1)[0])
         model = model_from(source, options.cells)

@@ -1,11 +1,12 @@
 """Surrogates beside the full model: error, time and a figure."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxrom import plots
 from jaxrom.geometry.mesh import Mesh
@@ -16,6 +17,9 @@ from jaxrom.rom.rom import Rom
 from jaxrom.spaces.dictionary import AbstractView, Dictionary
 from jaxrom.studies.sweep import Sweep, sweep
 from jaxrom.training.train import interpolate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def baseline(rom: Rom) -> Rom:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom import problems
+from jaxrom.core.checkpoints import require_writable
 from jaxrom.core.checks import require_choice
 from jaxrom.files.archive import load
 from jaxrom.files.snapshot_files import read_snapshots
@@ -142,5 +143,6 @@ def check_output(path: str | None, endings: Sequence[str] = (), *inputs: str | N
         require_choice("The output's ending", target.suffix.lower(), endings)
     if not target.parent.is_dir() or target.is_dir():
         raise ValueError(f"Cannot write {path}: name a file in a folder that exists.")
+    require_writable(target.resolve().parent, path)
     if any(source and Path(source).resolve() == target.resolve() for source in inputs):
         raise ValueError(f"{path} is an input too; choose another name for the output.")

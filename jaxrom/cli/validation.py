@@ -1,12 +1,13 @@
 """`jaxrom validate`: against the full model, against held-out files, or by cross-validation."""
 
+from __future__ import annotations
+
 import dataclasses
 import math
 from argparse import Namespace
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxrom import plots
 from jaxrom.cli.comparison import baseline, compare, errors, scored
@@ -24,6 +25,9 @@ from jaxrom.rom.rom import Rom
 from jaxrom.studies.sweep import sweep
 from jaxrom.training.scores import scores, side_by_side
 from jaxrom.training.snapshots import Snapshots
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 Table = dict[str, Any]
 

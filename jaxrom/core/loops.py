@@ -1,6 +1,7 @@
 """JAX's loops, with carries that may start as constants inside a user's `jax.shard_map`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 import jax
@@ -56,3 +57,10 @@ def while_loop(
 def fori_loop(count: int, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
     """`jax.lax.fori_loop`, from 0."""
     return jax.lax.fori_loop(0, count, step, settled(carry, lambda c: step(jnp.asarray(0), c)))
+
+
+def short_loop(count: int, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """`fori_loop` on a CPU, where that compiles sooner. A GPU gets it unrolled, and fuses it."""
+    carry = settled(carry, lambda c: step(jnp.asarray(0), c))
+    rolled, unrolled = (partial(jax.lax.fori_loop, 0, count, step, unroll=x) for x in (False, True))
+    return jax.lax.platform_dependent(carry, cpu=rolled, default=unrolled)

@@ -1,5 +1,6 @@
 """Run a function over many points: in chunks, on all cores, devices and processes."""
 
+import contextvars
 import functools
 import os
 import sys
@@ -16,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 from tqdm import tqdm
 
-from jaxrom.core.checkpoints import Checkpoints
+from jaxrom.core.checkpoints import Checkpoints, constants_of
 from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import device_memory, require_memory
 from jaxrom.core.modules import Skeleton, taken_apart
@@ -90,7 +91,9 @@ def _prepare(
     chunk = min(chunk, max(power_below(2 * -(-len(points) // devices) - 1), free))
     while True:
         example = np.zeros((chunk * devices, *points.shape[1:]), points.dtype)
-        lowered = _run_chunk.lower(function, static, mesh, arrays, example)
+        with jax.set_mesh(mesh):  # Not the caller's own.
+            traced = _run_chunk.trace(function, static, mesh, arrays, example)
+            lowered = traced.lower()
         needs = (compiled := lowered.compile()).memory_analysis()
         each = 0 if needs is None else needs.temp_size_in_bytes + needs.output_size_in_bytes
         room = device_memory() / max(each * worker_count(), 1)
@@ -99,7 +102,9 @@ def _prepare(
         if room >= 1 or chunk == 1:
             break
         chunk = power_below(chunk * room)
-    store = None if checkpoint is None else Checkpoints(checkpoint, lowered.as_text(), arrays)
+    store = None
+    if checkpoint is not None:
+        store = Checkpoints(checkpoint, lowered.as_text(), [*arrays, *constants_of(traced)])
     return _Program(functools.partial(compiled, arrays), len(example), lowered.out_info, store)
 
 
@@ -124,11 +129,12 @@ def worker_count() -> int:
 def in_threads(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[Result]:
     """`work(job)` for each job, in order, with only a few results waiting at a time."""
     workers = worker_count()
-    x64 = jax.config.read("jax_enable_x64")
+    x64, device = jax.config.read("jax_enable_x64"), jax.default_device.value
+    context = contextvars.copy_context()
 
     def as_caller(job: Job) -> Result:
-        with jax.enable_x64(x64):  # The flag may be set for the calling thread only.
-            return work(job)
+        with jax.enable_x64(x64), jax.default_device(device):  # Those are set for each thread.
+            return context.copy().run(work, job)
 
     pending: deque[Future] = deque()
     pool = ThreadPoolExecutor(workers)

@@ -22,7 +22,9 @@ from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
+from jaxrom.core.parallel import in_threads
 from jaxrom.files.arrays import read_npy
+from jaxrom.files.packing import Way, packed, unpacked
 from jaxrom.files.schema import decode, encode
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
@@ -89,14 +91,21 @@ def _save(rom: Rom, path: FilePath) -> None:
         "members": np.asarray(rom.members).tolist(),
         "rom": encode(rom if tabulated else replace(rom, model=None), "rom", arrays),
     }
-    description["sha256"] = _checksum(description, arrays)
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
+    ways, entries = {}, {}
+    for name, (way, own) in zip(
+        arrays, in_threads(lambda x: packed(*x), arrays.items()), strict=True
+    ):
+        ways |= {} if way is None else {name: way._asdict()}
+        entries |= own
+    description["packed"] = ways
+    description["sha256"] = _checksum(description, entries)
+    with (
+        atomic_write(path) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
         archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, indent=1))
-        for name, array in arrays.items():
-            entry = zipfile.ZipInfo(f"{name}.npy")
-            # Whole numbers shrink several times, and reals hardly at all.
-            entry.compress_type = zipfile.ZIP_DEFLATED * (array.dtype == np.int8)
-            with archive.open(entry, "w", force_zip64=True) as member:
+        for name, array in entries.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
@@ -120,6 +129,8 @@ def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]
                         arrays[name.removesuffix(".npy")] = read_npy(member, name)
                 if description["sha256"] != _checksum(description, arrays):
                     raise ValueError("its checksum does not match")
+                for name, way in description.get("packed", {}).items():
+                    arrays[name] = unpacked(name, Way(**way), arrays)
                 description["rom"] = migrated(description["rom"], arrays, description["version"])
     except (*damage, RuntimeError) as error:
         raise ValueError(

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import scipy.io
+import scipy
 
 from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.checks import require_choice

@@ -4,11 +4,11 @@ The names here are the format; docs/file-format.md says what each holds. To rena
 attribute, change the right-hand sides only. To change what is stored, add a migration.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxrom.compat.error_model import ErrorModel
@@ -61,10 +61,15 @@ from jaxrom.spaces.weights import Weights
 
 
 class Record(NamedTuple):
-    """A class, and for each key of its record the attribute that holds it."""
+    """A class, and for each key of its record the attribute that holds it.
+
+    Attributes:
+        make: rebuilds the attributes that are not stored, if there are any.
+    """
 
     kind: type
     keys: Mapping[str, str]
+    make: Callable | None = None
 
 
 def _record(kind: type, same: str = "", **renamed: str) -> Record:
@@ -111,7 +116,7 @@ SCHEMA = {
     "drifting": _record(Drifting, "dictionary inner drifts totals unbent doubts limits"),
     "drifts": _record(Drifts, "tracker spread velocities first"),
     "transfer": _record(Transfer, "sources weights around"),
-    "tracker": _record(Tracker, "vertices corners neighbours frames rank home links link_weights"),
+    "tracker": _record(Tracker, "vertices corners neighbours rank")._replace(make=Tracker.rebuilt),
     "slip_wall": _record(SlipWall, "fields nodes normals"),
     "totals": _record(Totals, "sizes unbend", form="totals"),
     "weights": _record(Weights, _WEIGHTS),
@@ -192,6 +197,7 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     if not isinstance(data, dict):
         return data
     if "type" not in data:
-        return float(data["number"]) if "number" in data else jnp.asarray(arrays[data["array"]])
-    kind, keys = SCHEMA[data["type"]]
-    return from_fields(kind, **{own: decode(data[key], arrays) for key, own in keys.items()})
+        return float(data["number"]) if "number" in data else jax.device_put(arrays[data["array"]])
+    kind, keys, make = SCHEMA[data["type"]]
+    fields = {own: decode(data[key], arrays) for key, own in keys.items()}
+    return from_fields(kind, **fields) if make is None else make(**fields)

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxrom.core.checks import require_names
 from jaxrom.core.hints import FilePath, Numbers
+from jaxrom.core.memory import require_memory
 from jaxrom.files.sources.cases import case_of, law_of, with_own_beds
 from jaxrom.files.sources.columns import runs_of_table
 from jaxrom.files.sources.containers import OPENERS, Contents, Entry, opened
 from jaxrom.files.sources.convergence import unconverged
 from jaxrom.files.sources.datasets import is_dataset, opened_netcdf, runs_of_dataset
 from jaxrom.files.sources.design import Design, design_from, matched
-from jaxrom.files.sources.folders import TEXT, ending, find_runs
+from jaxrom.files.sources.folders import TEXT, RunFiles, ending, find_runs
 from jaxrom.files.sources.matrices import read_matrix, without_labels
 from jaxrom.files.sources.merging import (
     common_times,
@@ -122,6 +123,17 @@ def _of_dataset(dataset: Any, design: Design, request: Request, name: str) -> Fo
     return Found(runs_of_dataset(dataset, request, name, design.names, design.rows or 0), design)
 
 
+def _read_within_memory(found: Sequence[RunFiles], request: Request) -> list[Run]:
+    """The first runs tell what all will take."""
+    runs, values = [], 0
+    for files in found:
+        runs.append(read_run(files, request))
+        values += sum(x.size for x in runs[-1].fields.values())
+        size = 8.0 * values * len(found) / len(runs)
+        require_memory(size, f"Reading {len(found)} runs", "Keep fewer runs, instants or fields")
+    return runs
+
+
 def _of_files(source: Any, design: Design, request: Request) -> tuple[Found, str]:
     """The runs, and the files' ending."""
     many = np.iterable(source) and not isinstance(source, str | bytes | Mapping)
@@ -147,7 +159,7 @@ def _of_files(source: Any, design: Design, request: Request) -> tuple[Found, str
     skipped = [design.file.resolve()] if design.file else []
     found, notes = find_runs(paths if many or path.is_file() else path, skipped, design.rows)
     try:
-        runs = [read_run(files, request) for files in found]
+        runs = _read_within_memory(found, request)
     finally:
         forget_meshes()
     return Found(with_own_beds(runs), design, False, notes), ending(found[0].files[0])

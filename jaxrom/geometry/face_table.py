@@ -11,10 +11,10 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import added, computed_once, dot, indices, real, safe_sqrt, take
+from jaxrom.geometry.elements import Points, Sparse
 from jaxrom.geometry.faces import Faces, facet_normals, sums
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tables import Rows, means, padded, row_means, rows_in
-from jaxrom.geometry.triangulation import Points, Sparse
 
 Areas = Float[Array, "d faces"]
 

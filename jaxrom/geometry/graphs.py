@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Int
 
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.tables import Rows, padded
-from jaxrom.geometry.triangulation import Sparse
 
 Labels = Int[np.ndarray, " vertices"]
 _HANDSHAKES = 4  # Each pairs off about half of the vertices that are left.

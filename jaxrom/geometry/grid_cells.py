@@ -7,9 +7,9 @@ import scipy.sparse
 
 from jaxrom.geometry import kinds
 from jaxrom.geometry.connectivity import Cells
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
 from jaxrom.geometry.mesh import Mesh
-from jaxrom.geometry.triangulation import Sparse
 
 # The corners of a line, a quadrilateral and a hexahedron, in VTK's order.
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]

@@ -10,17 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
+from jaxrom.geometry.elements import Points, at_corners, sizes_of, slopes_of, tangent_projectors
 from jaxrom.geometry.operators import block_diagonal, factorised, stiffness
 from jaxrom.geometry.simplices import averaging, nearest_in
-from jaxrom.geometry.triangulation import (
-    Points,
-    Triangulation,
-    at_corners,
-    sizes_of,
-    slopes_of,
-    tangent_projectors,
-    unit,
-)
+from jaxrom.geometry.triangulation import Triangulation, unit
 
 _CANDIDATES = 24  # Facets that are tried for each point.
 _ROUNDS = 12  # Of matching; the boundary is four times softer in each.

@@ -5,7 +5,7 @@ import scipy.sparse
 from jaxtyping import Float
 from scipy.sparse.linalg import SuperLU, splu
 
-from jaxrom.geometry.triangulation import Sparse
+from jaxrom.geometry.elements import Sparse
 
 
 def stiffness(corners: np.ndarray, slopes: np.ndarray, weights: np.ndarray, count: int) -> Sparse:

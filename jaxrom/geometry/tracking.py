@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import added, computed_once, indices, real
+from jaxrom.core.arrays import added, cast, computed_once, indices, real
 from jaxrom.core.hints import AnyArray
 from jaxrom.core.loops import fori_loop, while_loop
+from jaxrom.geometry.elements import Elements
 from jaxrom.geometry.triangulation import Triangulation
 
 _SQUARINGS = 5  # A flow is 2⁵ Euler steps: one-to-one until a strain rate of 32.
@@ -74,14 +75,26 @@ class Tracker(eqx.Module):
     @classmethod
     def of(cls, mesh: Triangulation) -> "Tracker":
         """The tables of a triangulation, on the device."""
+        return cls._on(mesh, mesh.neighbours, mesh.rank)
+
+    @classmethod
+    def rebuilt(cls, vertices: Array, corners: Array, neighbours: Array, rank: Array) -> "Tracker":
+        """From the tables that files keep."""
+        found = cls._on(
+            Elements(np.asarray(vertices, float), np.asarray(corners)), neighbours, rank
+        )
+        return found if found.vertices.dtype == vertices.dtype else cast(found, vertices.dtype)
+
+    @classmethod
+    def _on(cls, mesh: Elements, neighbours: AnyArray, rank: AnyArray) -> "Tracker":
         home = np.zeros(mesh.count, int)
         home[mesh.corners] = np.arange(len(mesh.corners))[:, None]
         frames = np.concatenate([mesh.vertices[mesh.corners[:, :1]], mesh.slopes[:, 1:]], axis=1)
         return cls(
             real(mesh.vertices),
-            *map(indices, (mesh.corners, mesh.neighbours)),
+            *map(indices, (mesh.corners, neighbours)),
             real(frames.reshape(len(frames), -1)),
-            *map(indices, (mesh.rank, home, np.stack(mesh.links.nonzero()))),
+            *map(indices, (rank, home, np.stack(mesh.links.nonzero()))),
             real(mesh.link_weights),
         )
 

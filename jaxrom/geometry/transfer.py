@@ -6,9 +6,10 @@ from jaxtyping import Float, Int
 
 from jaxrom.core.arrays import namespace
 from jaxrom.core.hints import AnyArray
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.operators import averaging_step
 from jaxrom.geometry.tables import padded
-from jaxrom.geometry.triangulation import Sparse, Triangulation, located_in
+from jaxrom.geometry.triangulation import Triangulation, located_in
 
 _NUDGE = 1e-4  # Of a cell, inwards: it tells the two sides of a wall that has no thickness.
 

@@ -1,22 +1,20 @@
 """A mesh as simplices that know their neighbours, and the ways in which each vertex may slide."""
 
 import functools
-import itertools
-from typing import TypeAlias
 
+import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Float, Int
 
 from jaxrom.geometry.connectivity import Cells
+from jaxrom.geometry.elements import Elements, Points, Sparse, slopes_of
 from jaxrom.geometry.faces import sides_of
 from jaxrom.geometry.kinds import LINE, POLYGON, POLYHEDRON, TETRA, TRIANGLE, VERTEX
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.simplices import Simplices, averaging
 from jaxrom.geometry.tables import Rows, lengths, means, set_labels
 
-Points = Float[np.ndarray, "n d"]
-Sparse: TypeAlias = scipy.sparse.csr_array
 _SHARP = np.cos(np.radians(40))  # Facets that turn by more meet at an edge, as in most meshers.
 _LAYERED = 8  # A cell on a boundary that is this much longer than high is in a boundary layer.
 
@@ -68,34 +66,10 @@ def _partners(sides: Rows) -> Int[np.ndarray, " sides"]:
     return found
 
 
-def slopes_of(vertices: Points, corners: Rows) -> Float[np.ndarray, "simplices corners d"]:
-    """The gradients of the barycentric coordinates."""
-    slopes = np.linalg.pinv(vertices[corners[:, 1:]] - vertices[corners[:, :1]]).swapaxes(1, 2)
-    return np.concatenate([-slopes.sum(axis=1, keepdims=True), slopes], axis=1)
-
-
-def sizes_of(vertices: Points, corners: Rows) -> Float[np.ndarray, " simplices"]:
-    """The size of the parallelepiped that each simplex spans."""
-    edges = vertices[corners[:, 1:]] - vertices[corners[:, :1]]
-    return np.sqrt(np.abs(np.linalg.det(edges @ edges.swapaxes(1, 2))))
-
-
-def tangent_projectors(vertices: Points, corners: Rows) -> Float[np.ndarray, "simplices d d"]:
-    """The projector onto each simplex's own line or plane."""
-    spokes = vertices[corners] - vertices[corners[:, :1]]
-    return slopes_of(vertices, corners).swapaxes(1, 2) @ spokes
-
-
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Vectors of length 1 along the last axis; zero stays zero."""
     size = np.linalg.norm(vectors, axis=-1, keepdims=True)
     return vectors / np.where(size > 0, size, 1)
-
-
-def at_corners(corners: Rows, values: np.ndarray, count: int) -> np.ndarray:
-    """For each vertex, the sum of the values of the simplices that meet there."""
-    touching = averaging(corners, count).T.sign()
-    return (touching @ values.reshape(len(values), -1)).reshape(count, *values.shape[1:])
 
 
 def located_in(vertices: Points, corners: Rows, points: Points) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +79,7 @@ def located_in(vertices: Points, corners: Rows, points: Points) -> tuple[np.ndar
     return Simplices(Cells(kinds, corners), vertices, axes).locate(points)[:2]
 
 
-class Triangulation:
+class Triangulation(Elements):
     """The simplices of a mesh for which `can_triangulate` holds.
 
     A curved wall's facets cut corners by far more than its first cells are high. So a mesh with a
@@ -148,7 +122,11 @@ class Triangulation:
             facet, shares = located_in(self.physical, facets[layered], self.physical)
             feet = np.einsum("nc,ncd->nd", shares, self.physical[facets[layered][facet]])
             self.distance = np.linalg.norm(self.physical - feet, axis=1)
-        self.vertices = self.lifted(self.physical, self.distance)
+        # At the working precision, so that tables which are rebuilt from a file are the same.
+        vertices = self.lifted(self.physical, self.distance).astype(
+            jax.dtypes.canonicalize_dtype(float)
+        )
+        super().__init__(vertices.astype(float), self.corners)
 
     def lifted(self, points: Points, distance: np.ndarray | None) -> Points:
         """Points in the coordinates of `vertices`, given their distance from the wall."""
@@ -188,61 +166,14 @@ class Triangulation:
         edges = np.unique(np.sort(sides[sharp], axis=1), axis=0)
         return [stratum, *self._edges(edges, np.zeros(len(edges)))]
 
-    @functools.cached_property
-    def slopes(self) -> Float[np.ndarray, "simplices corners d"]:
-        """The gradients of the barycentric coordinates."""
-        return slopes_of(self.vertices, self.corners)
-
-    @functools.cached_property
-    def sizes(self) -> Float[np.ndarray, " simplices"]:
-        """The simplices' sizes, up to a common factor."""
-        return sizes_of(self.vertices, self.corners)
-
     def tangents(self, rank: int) -> Float[np.ndarray, "vertices d directions"]:
         """At each vertex of a stratum, orthonormal directions along it; the rest are zero."""
-        stratum = self.strata[rank]
-        if rank == self.dimension:
-            return np.zeros((*self.vertices.shape, self.dimension))
-        total = at_corners(stratum, tangent_projectors(self.vertices, stratum), self.count)
-        directions = np.linalg.eigh(total)[1][..., ::-1][..., : self.dimension]
-        return directions * (np.arange(self.dimension) < self.dimension - rank)
+        return self.along(self.strata[rank])
 
     def freedoms(self) -> Float[np.ndarray, "vertices d directions"]:
         """The directions in which each vertex may slide."""
         every = np.stack([self.tangents(rank) for rank in range(len(self.strata))])
         return every[self.rank, np.arange(self.count)]
-
-    @functools.cached_property
-    def links(self) -> Sparse:
-        """Ones between the two ends of each edge."""
-        pairs = np.array(list(itertools.permutations(range(self.dimension + 1), 2))).T
-        ends = tuple(self.corners[:, end].ravel() for end in pairs)
-        return Sparse((np.ones(len(ends[0])), ends), (self.count, self.count)).sign()
-
-    @functools.cached_property
-    def link_weights(self) -> Float[np.ndarray, "links d"]:
-        """The least-squares gradient at a vertex sums these times the rise along its links."""
-        (start, end), tangents = self.links.nonzero(), self.tangents(0)
-        along = np.einsum("ne,ned->nd", self.vertices[end] - self.vertices[start], tangents[start])
-        scaled = along / np.sum(along**2, axis=1, keepdims=True).clip(np.finfo(float).tiny)
-        moments = at_corners(start[:, None], along[:, :, None] * scaled[:, None], self.count)
-        return np.einsum("ned,nd->ne", (tangents @ np.linalg.pinv(moments))[start], scaled)
-
-    @functools.cached_property
-    def gradient(self) -> Sparse:
-        """From values at the vertices to their gradients, vertex after vertex."""
-        (start, end), axes = self.links.nonzero(), self.vertices.shape[1]
-        rows, weights = (start[:, None] * axes + np.arange(axes)).ravel(), self.link_weights.ravel()
-        ahead, here = (
-            Sparse((weights, (rows, np.repeat(x, axes))), (self.count * axes, self.count))
-            for x in (end, start)
-        )
-        return ahead - here
-
-    def gradients(self, values: Float[np.ndarray, "vertices *rest"]) -> np.ndarray:
-        """The gradients, (vertices, d, *rest)."""
-        flat = self.gradient @ values.reshape(self.count, -1)
-        return flat.reshape(self.count, -1, *values.shape[1:])
 
     @functools.cached_property
     def from_points(self) -> Sparse:
@@ -264,21 +195,3 @@ class Triangulation:
         tilts = Sparse((levers.ravel(), ends), (count, count * axes))
         tilts.eliminate_zeros()
         return self.from_points + tilts @ self.gradient @ self.from_points
-
-    def linear_reader(self, simplex: np.ndarray, shares: np.ndarray) -> Sparse:
-        """From values at the vertices to those at some places, linearly."""
-        starts = np.arange(0, shares.size + 1, shares.shape[1])
-        parts = shares.ravel().astype(float), self.corners[simplex].ravel(), starts
-        return Sparse(parts, (len(simplex), self.count))
-
-    def cubic_reader(self, simplex: np.ndarray, shares: np.ndarray) -> Sparse:
-        """The same by the cubic of `Tracker.read`, without its bounds."""
-        corners, axes = self.corners[simplex], self.vertices.shape[1]
-        own, other, places = shares[:, :, None], shares[:, None], self.vertices[corners]
-        bubbles = own * other * (1 + own - other) / 2
-        levers = bubbles @ places - bubbles.sum(axis=2)[..., None] * places
-        columns = (corners[..., None] * axes + np.arange(axes)).ravel()
-        starts = np.arange(0, levers.size + 1, levers[0].size)
-        tilts = Sparse((levers.ravel(), columns, starts), (len(simplex), self.count * axes))
-        shares = shares + bubbles.sum(axis=2) - bubbles.sum(axis=1)
-        return self.linear_reader(simplex, shares) + tilts @ self.gradient

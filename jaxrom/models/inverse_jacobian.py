@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import real
 from jaxrom.core.implicit import Operator
 from jaxrom.core.tolerances import UNDERFLOW
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.operators import factorised
-from jaxrom.geometry.triangulation import Sparse
 from jaxrom.models.gmres import gmres
 from jaxrom.models.multigrid import Blocks, Multigrid, Pattern
 from jaxrom.models.steady import field_sizes

@@ -16,8 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxrom.core.arrays import dot, extended, indices, roomy
 from jaxrom.core.implicit import Operator
 from jaxrom.core.loops import fori_loop
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.graphs import colours, even_colours, merged, neighbour_table, pairs
-from jaxrom.geometry.triangulation import Sparse
 
 _COLOURS = 4
 _COARSEST = 48  # Volumes, whose matrix is inverted.

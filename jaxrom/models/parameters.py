@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.stats import qmc
 
 from jaxrom.core.arrays import is_concrete, log_where, real
 from jaxrom.core.checks import require_count
@@ -114,7 +114,7 @@ class Parameters(eqx.Module):
         """`count` random points that fill the box evenly (a scrambled Halton sequence)."""
         size = require_count("count", count) * self.size
         require_memory(24.0 * size, "This sample", "Use fewer points")
-        return self._points(qmc.Halton(self.size, seed=seed).random(count))
+        return self._points(scipy.stats.qmc.Halton(self.size, seed=seed).random(count))
 
 
 def _by_name(table: Any, names: tuple[str, ...]) -> Any:

@@ -13,10 +13,13 @@ State = Float[Array, "fields *points"]
 Speed = Float[Array, "*points"]
 
 
+def _identity(w: State) -> Float[Array, "fields fields *ones"]:
+    return jnp.eye(len(w), dtype=w.dtype).reshape(len(w), len(w), *[1] * (w.ndim - 1))
+
+
 def _columns(flux: Callable[[State], State], w: State) -> list[State]:
     """Of the Jacobian, one by one, so that XLA never has to store the matrix."""
-    units = jnp.eye(len(w), dtype=w.dtype).reshape(len(w), len(w), *[1] * (w.ndim - 1))
-    tangents = (varying_as(jnp.broadcast_to(unit, w.shape), w) for unit in units)
+    tangents = (varying_as(jnp.broadcast_to(unit, w.shape), w) for unit in _identity(w))
     return [jax.jvp(flux, (w,), (tangent,))[1] for tangent in tangents]
 
 
@@ -59,5 +62,5 @@ def speed_range(flux: Callable[[State], State], w: State) -> tuple[Speed, Speed]
     jacobian = jnp.stack(columns, axis=1)
     radius = _radius_bound(jacobian)
     # Shifted by the radius, all speeds have one sign, and the outermost is the largest.
-    shift = jnp.tensordot(jnp.eye(len(w), dtype=w.dtype), radius, 0)
+    shift = _identity(w) * radius[None, None]
     return radius - _radius_bound(jacobian - shift), _radius_bound(jacobian + shift) - radius

@@ -1,16 +1,19 @@
 """Plots of a ROM's error: against its estimate, and over the box."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 
 from jaxrom.core.checks import require_type
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.plots._canvas import panels
 from jaxrom.studies.sweep import Sweep
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _SMALLEST = 1e-7  # A member's own error is zero, which a logarithmic axis cannot show.
 _MOST_COLUMNS = 4
@@ -68,7 +71,7 @@ def error_map(rom: AbstractSolver, result: Sweep, truth: Sweep | None = None) ->
     scales: list[Any] = ["log" if chosen else "linear" for chosen in box.logarithmic]
     if box.size == 2:
         figure, ((axes,),) = panels(1, 1, width=5.4, height=4.2)
-        figure.colorbar(axes.scatter(*points.T, c=values, norm=LogNorm()), label=label)
+        figure.colorbar(axes.scatter(*points.T, c=values, norm="log"), label=label)
         axes.plot(*members.T, "x", color="tab:red")
         axes.set(xlabel=box.names[0], ylabel=box.names[1], xscale=scales[0], yscale=scales[1])
     else:

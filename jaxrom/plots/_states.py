@@ -1,14 +1,13 @@
 """Plots of states in one and two dimensions. A 3D state shows its middle slice."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
-from matplotlib.animation import PillowWriter
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.checks import require_type
@@ -21,6 +20,10 @@ from jaxrom.plots._canvas import panels
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.sample_points import sample_cells
 from jaxrom.studies.surface import surface
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _DOT_AREA = 1.5e5  # Of all of a mesh's dots, in square points: they cover a panel.
 _SHOWN, _FAR_FIELD = 0.65, 8  # The share of the cells; how much wider the whole grid is.
@@ -222,6 +225,8 @@ def animate(
     if line and high > low:
         axes[0, 0].set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     shown = _shown(solver.grid)[0] if isinstance(solver.grid, Mesh) else ...
+    from matplotlib.animation import PillowWriter
+
     writer = PillowWriter(fps=10)
     with writer.saving(figure, os.fspath(path), dpi=90):
         for values, title in zip(frames, titles, strict=True):

@@ -1,9 +1,12 @@
 """Plots of sensitivities, Sobol indices and calibrations."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import jax
 import numpy as np
 from jaxtyping import PyTree
-from matplotlib.figure import Figure
 
 from jaxrom.core.checks import require_type
 from jaxrom.models.solver import AbstractSolver
@@ -11,6 +14,9 @@ from jaxrom.plots._canvas import panels
 from jaxrom.studies.calibration import Calibration
 from jaxrom.studies.sweep import Sweep
 from jaxrom.studies.variance import Sobol
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_OUTPUTS = 8
 

@@ -4,8 +4,8 @@ from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.optimize import brentq
 
 from jaxrom.geometry.grid import Grid
 from jaxrom.models.boundaries import FarField, Wall
@@ -30,7 +30,7 @@ def _o_grid(cells: int) -> Float[np.ndarray, "2 cells+1 rings+1"]:
 
     The map is conformal, so the grid is nearly orthogonal, and fine at both edges.
     """
-    tail, nose = brentq(_half_thickness, 0.9, 1.1), _NOSE_RADIUS / 2
+    tail, nose = scipy.optimize.brentq(_half_thickness, 0.9, 1.1), _NOSE_RADIUS / 2
     power = 2 - 2 * np.arctan(_half_thickness(tail - 1e-6) / 1e-6) / np.pi
 
     def opened(x: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def _o_grid(cells: int) -> Float[np.ndarray, "2 cells+1 rings+1"]:
 
     # The rings' heights grow at a steady rate, in the logarithm of the radius.
     rings, first = np.arange(max(cells // 3, 4)), _WALL_HEIGHT * upper[1]
-    growth = brentq(lambda g: first * np.sum(g**rings) - np.log(4 * _FAR), 1e-3, 3)
+    growth = scipy.optimize.brentq(lambda g: first * np.sum(g**rings) - np.log(4 * _FAR), 1e-3, 3)
     outwards = np.r_[0, first * np.cumsum(growth**rings)]
     circles = centre + (wall - centre)[:, None] * np.exp(outwards)
     ratio = ((circles - 1) / (circles + 1)) ** power

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.ndimage import gaussian_filter1d
 
 from jaxrom.core.arrays import dot, largest, magnitude, real
 from jaxrom.core.programs import quick_jit
@@ -110,7 +110,7 @@ class ConservationDefect(AbstractIndicator):
         volumes, scales = self.volumes, self.volumes.scales_near(q)[None]
         rows = volumes.defect(model, mu)(q)
         rows = jnp.where(jnp.isfinite(rows), rows, scales.T[..., None])  # As wrong as can be.
-        blur = gaussian_filter1d(np.eye(rows.shape[-1]), _BLUR)
+        blur = scipy.ndimage.gaussian_filter1d(np.eye(rows.shape[-1]), _BLUR)
         rows = dot(rows, jnp.asarray(blur, rows.dtype))
         assert model.grid is not None
         rows = self._by_cells(rows, q, *model.grid.periodic)

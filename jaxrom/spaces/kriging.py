@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-import scipy.optimize
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot, real, safe_sqrt

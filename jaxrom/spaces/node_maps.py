@@ -10,7 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import computed_once
-from jaxrom.core.loops import fori_loop
+from jaxrom.core.loops import short_loop
 from jaxrom.spaces.maps import AbstractMaps, Cells, Locate, corners
 from jaxrom.spaces.resampling import along_axes, bounded_cubic, interpolate, with_slopes
 from jaxrom.spaces.space import combine
@@ -76,7 +76,7 @@ class NodeMaps(AbstractMaps):
         )
         dampings = jnp.asarray(_DAMPINGS, shift.dtype)
         return (
-            fori_loop(len(dampings), lambda i, s: self._improved(shift, x, s, dampings[i]), x) - x
+            short_loop(len(dampings), lambda i, s: self._improved(shift, x, s, dampings[i]), x) - x
         )
 
     def _positions(self, cells: Cells, dtype: DTypeLike) -> Array:

@@ -34,7 +34,10 @@ def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray]:
     layers = np.isin(tracker.corners, end[core[start]]).any(axis=1)
     kept = np.unique(tracker.corners[layers])
     kept, vertex = np.r_[kept[core[kept]], kept[~core[kept]]], np.zeros(len(core), int)
-    vertex[kept], simplex = np.arange(len(kept)), np.r_[np.where(layers, layers.cumsum() - 1, -1), -1]
+    vertex[kept], simplex = (
+        np.arange(len(kept)),
+        np.r_[np.where(layers, layers.cumsum() - 1, -1), -1],
+    )
     tables = {
         "corners": vertex[tracker.corners[layers]],
         "neighbours": simplex[tracker.neighbours[layers]],

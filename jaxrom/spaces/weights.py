@@ -171,7 +171,8 @@ def factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     Its entries grow as the cube of the members, and cancel. Kept apart like this, their round-off
     lands in the roughest directions, which members that vary smoothly do not feel.
     """
-    directions = np.linalg.svd(matrix, full_matrices=False)[0]
+    used = matrix[:, matrix.any(axis=0)]
+    directions = np.linalg.svd(used, used.shape[1] < min(matrix.shape))[0][:, : min(matrix.shape)]
     return directions, directions.T @ matrix
 
 

@@ -1,13 +1,12 @@
 """Fit parameters to observations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
@@ -20,6 +19,9 @@ from jaxrom.core.status import HasStatus, Status, first_failure, flag
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.outputs import Output
+
+if TYPE_CHECKING:
+    import optax
 
 _POLISH_STEPS = 15
 
@@ -73,10 +75,12 @@ def _search(
     noise: Array,
     box: Array,
     starts: Array,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: "optax.GradientTransformation | None",
     steps: int,
     noise_known: bool,
 ) -> Calibration:
+    import optax  # Slow to import, and needed nowhere else.
+
     optimizer = optimizer or optax.adam(optax.exponential_decay(0.05, max(steps, 1), 0.1))
 
     def scaled(unit: Array) -> Array:
@@ -146,7 +150,7 @@ def calibrate(
     times: Numbers | None = None,
     starts: int | Points = 6,
     steps: int = 25,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     seed: int = 0,
 ) -> Calibration:
     """Find the parameters, inside their box, for which `output(solution)` is nearest `observed`.

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from jaxtyping import Float, Int, PyTree
-from scipy.stats import qmc
 
 from jaxrom.core.checks import require_choice
 from jaxrom.core.memory import require_memory
@@ -28,7 +28,7 @@ _FEW = 0.01  # A share of the samples.
 def sobol_points(count: int, dimensions: int, seed: int) -> Float[np.ndarray, "count dimensions"]:
     """The start of a scrambled Sobol sequence, strictly inside the unit cube."""
     require_memory(48.0 * count * dimensions, "These samples", "Use fewer")
-    sequence = qmc.Sobol(dimensions, bits=_BITS, seed=seed)
+    sequence = scipy.stats.qmc.Sobol(dimensions, bits=_BITS, seed=seed)
     return sequence.random_base2((count - 1).bit_length())[:count] + 0.5 ** (_BITS + 1)
 
 

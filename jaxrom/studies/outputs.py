@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxrom.core.checkpoints import calls_python
+from jaxrom.core.arrays import is_concrete
+from jaxrom.core.checkpoints import calls_python, constants_of, digest
 from jaxrom.core.hints import Numbers
 from jaxrom.core.status import nan_on_failure
 from jaxrom.models.solver import AbstractSolver, Solution
@@ -97,7 +98,8 @@ class Output:
             blank = dataclasses.replace(blank, state=narrowed(blank.state), states=states)
         try:
             # Returning the solution keeps every argument, and lets what is unused be dropped.
-            lowered = jax.jit(lambda solution: (self._apply(solution), solution)).lower(blank)
+            traced = jax.jit(lambda solution: (self._apply(solution), solution)).trace(blank)
+            lowered = traced.lower()
         except (TypeError, AttributeError) as error:
             cause = str(error).partition("\n")[0]
             raise TypeError(
@@ -106,7 +108,8 @@ class Output:
                 "sol.states is one only if times= is given."
             ) from error
         self.shapes = lowered.out_info[0]
-        known = [None if x is None else x.tobytes() for x in (self.times, self.cells)]
+        constants = digest([x for x in constants_of(traced) if is_concrete(x)])
+        known = [None if x is None else x.tobytes() for x in (self.times, self.cells, constants)]
         text = lowered.as_text()
         if differentiated:  # Equal values may hide different rules, as `stop_gradient` does.
             if not all(np.issubdtype(x.dtype, np.floating) for x in jax.tree.leaves(self.shapes)):

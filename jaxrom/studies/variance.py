@@ -5,7 +5,7 @@ import math
 
 import jax
 import numpy as np
-import scipy.stats
+import scipy
 from jaxtyping import Float, PyTree
 
 from jaxrom.core.checks import require_count

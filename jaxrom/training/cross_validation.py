@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrom.alignment.scattered import laplacian
+from jaxrom.core.phases import counted
 from jaxrom.core.tolerances import SMALL
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.model import AbstractModel
@@ -54,8 +55,11 @@ def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
             inner += [fold(column == value) for value in _spread(values[1:-1], most)]
             outer += [fold(column == value) for value in values[[0, -1]]]
     if scattered and len(members) > 1:
+        chosen, together = _spread(members, CHOICE.folds), max(len(members) // CHOICE.few, 1)
+        count = -(-len(chosen) // together)
         singles = [
-            fold(np.all(points == points[j], axis=1)) for j in _spread(members, CHOICE.folds)
+            Fold(np.all(points[:, None] == points[own], axis=2).any(axis=1), own)
+            for own in (chosen[first::count] for first in range(count))
         ]
         (inner if len(members) > 2 else outer).extend(singles)
     return inner or outer, bool(inner)
@@ -174,7 +178,7 @@ class CrossValidation:
         `aliased` says that they resample evenly spaced members.
         """
         misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]
-        for left_out, tested in self.folds:
+        for left_out, tested in counted(self.folds, "cross-validating"):
             miss, q = self._errors(build(~left_out), tested)
             misses.append(miss)
             weights.append(q)

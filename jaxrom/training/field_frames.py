@@ -1,12 +1,14 @@
 """Moving frames for a set of members in two or three dimensions."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxrom.alignment.displacements import field_knots
+from jaxrom.alignment.settings import IMAGES
 from jaxrom.core.arrays import real
 from jaxrom.core.parallel import in_threads
+from jaxrom.core.phases import resumed
 from jaxrom.geometry.grid import Grid
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.field_frame import FieldFrame
@@ -45,10 +47,10 @@ def in_reference(
 
     def resampled(field: np.ndarray) -> np.ndarray:
         field = _continued(field, margin, periodic)
-        found = ndimage.map_coordinates(field, at)
+        found = scipy.ndimage.map_coordinates(field, at)
         # The mean blur of a linear read.
-        found -= ndimage.laplace(_continued(found, 1, periodic))[inner] / 12
-        filters = ndimage.minimum_filter, ndimage.maximum_filter
+        found -= scipy.ndimage.laplace(_continued(found, 1, periodic))[inner] / 12
+        filters = scipy.ndimage.minimum_filter, scipy.ndimage.maximum_filter
         return found.clip(*(bound(field, 2, origin=-1)[below] for bound in filters))
 
     return np.array([resampled(field) for field in state])
@@ -76,7 +78,8 @@ def node_maps(
     states = [np.asarray(dictionary.snapshots)[slot] for slot in slots]
     times = np.array(dictionary.steps)[slots] / max(dictionary.last_step, 1)
     unit = unit_points(points, bend, logarithmic)[0]
-    knots = field_knots(states, first, unit, times, grid.periodic)
+    inputs = states, first, unit, times, grid.periodic
+    (knots,) = resumed("registering", lambda: [field_knots(*inputs)], (inputs, IMAGES))
     return NodeMaps(real(knots[:, :, back.ravel()]), grid.shape, grid.periodic)
 
 

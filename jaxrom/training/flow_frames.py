@@ -1,7 +1,7 @@
 """Runs on a mesh, aligned on the mesh itself."""
 
-import functools
 from collections.abc import Sequence
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxrom.alignment.settings import REGISTRATION, Registration
 from jaxrom.core.arrays import real
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.parallel import in_threads
+from jaxrom.core.phases import each, resumed
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tracking import Tracker
 from jaxrom.geometry.triangulation import Triangulation
@@ -31,17 +32,13 @@ def _keyframes(instants: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(instants - 1, 0, min(most, instants)).round().astype(int))
 
 
-def _aligned(
-    mesh: Triangulation, tracker: Tracker, runs: np.ndarray, velocities: np.ndarray
-) -> Float[np.ndarray, "runs vertices fields"]:
-    """Resampling blunts a shock. What the way back would lose is added beforehand."""
-    found = []
-    ways = (flows(tracker, sign * velocities) for sign in (1, -1))
-    for run, (_, there), (_, back) in zip(runs, *ways, strict=True):
-        reader = mesh.cubic_reader(*there) @ mesh.sharply_from_points
-        first = reader @ run.T
-        found.append(first + reader @ (run.T - (mesh.cubic_reader(*back) @ first)[mesh.points]))
-    return np.array(found)
+def _aligned(mesh: Triangulation, tracker: Tracker, job: tuple[np.ndarray, np.ndarray]) -> list:
+    """One run, given its velocity. Resampling blunts a shock, so the way back's loss is added."""
+    run, velocity = job
+    (_, there), (_, back) = flows(tracker, np.stack([velocity, -velocity]))
+    reader = mesh.cubic_reader(*there) @ mesh.sharply_from_points
+    first = reader @ run.T
+    return [first + reader @ (run.T - (mesh.cubic_reader(*back) @ first)[mesh.points])]
 
 
 @eqx.filter_jit
@@ -81,11 +78,12 @@ def flow_frame(
     kept = apart(nodes)
     twin = np.linalg.norm(nodes[:, None] - nodes[kept], axis=-1).argmin(axis=1)
 
-    def at_vertices(slot: int) -> np.ndarray:
-        return np.stack([mesh.sharply_from_points @ run.T for run in states[slot]])
+    def registered(slot: int) -> Sequence[np.ndarray]:
+        runs = np.stack([mesh.sharply_from_points @ run.T for run in states[slot, kept]])
+        inputs = tracker, runs, nodes[kept], settings
+        return resumed("registering", lambda: register(mesh, *inputs), inputs)
 
-    keys = _keyframes(len(states), settings.keyframes)
-    found = [register(mesh, tracker, at_vertices(x)[kept], nodes[kept], settings) for x in keys]
+    found = [*map(registered, keys := _keyframes(len(states), settings.keyframes))]
     most = max(1, *(len(modes) for modes, _ in found))
     modes = np.stack([np.pad(x, [(0, most - len(x)), (0, 0), (0, 0)]) for x, _ in found])
     amounts = np.stack([np.pad(x[twin], [(0, 0), (0, most - x.shape[1])]) for _, x in found])
@@ -94,12 +92,13 @@ def flow_frame(
     def at_instant(slot: int) -> tuple[np.ndarray, ...]:
         shares = [np.interp(dictionary.steps[slot], frames, hat) for hat in np.eye(len(frames))]
         velocities = np.tensordot(np.reshape(shares, (-1, 1, 1)) * amounts, modes, ((0, 2), (0, 1)))
-        aligned = _aligned(mesh, tracker, states[slot], velocities)
-        blends = functools.partial(_blends, mesh, tracker, aligned, velocities)
-        moved, fields = blends(each := np.eye(len(nodes))), leading_fields(grid)
+        jobs = [*zip(states[slot], velocities, strict=True)]
+        aligned = np.concatenate(each("aligning", partial(_aligned, mesh, tracker), jobs))
+        blends = partial(_blends, mesh, tracker, aligned, velocities)
+        moved, fields = blends(alone := np.eye(len(nodes))), leading_fields(grid)
 
         def gain(rows: np.ndarray) -> np.ndarray:
-            return (blends(rows @ each[kept]) - np.tensordot(rows, moved[kept], 1))[:, fields]
+            return (blends(rows @ alone[kept]) - np.tensordot(rows, moved[kept], 1))[:, fields]
 
         mobile = mobility(mesh, states[slot, kept, fields], nodes[kept], gain, settings)
         return aligned, mobile, states[slot] - mobile * moved

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.signal
+import scipy
 from jaxtyping import Float
 
 from jaxrom.alignment.build import Layout, drift, fixed_slabs, moving_slabs

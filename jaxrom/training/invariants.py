@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrom.core.arrays import real
+from jaxrom.geometry.elements import at_corners
 from jaxrom.geometry.faces import ROUND_OFF, facet_normals
 from jaxrom.geometry.mesh import Mesh
-from jaxrom.geometry.triangulation import Triangulation, at_corners, unit
+from jaxrom.geometry.triangulation import Triangulation, unit
 from jaxrom.spaces.flow_frame import SlipWall
 from jaxrom.training.settings import SCREENING
 

@@ -6,9 +6,9 @@ A solver's errors belong to its mesh, as do corners and edges. Moving them only 
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy.spatial import KDTree
-from scipy.stats import qmc
 
 from jaxrom.alignment.mesh_registration import blurred
 from jaxrom.alignment.settings import Registration
@@ -22,7 +22,10 @@ Runs = Float[np.ndarray, "runs fields n"]
 
 def _between_neighbours(nodes: np.ndarray) -> Float[np.ndarray, "runs runs"]:
     """The weights of a point on the way from each run to its nearest."""
-    every, gone = np.eye(len(nodes)), qmc.Halton(1, scramble=False).random(len(nodes) + 1)[1:]
+    every, gone = (
+        np.eye(len(nodes)),
+        scipy.stats.qmc.Halton(1, scramble=False).random(len(nodes) + 1)[1:],
+    )
     return every + gone * (every[KDTree(nodes).query(nodes, 2)[1][:, 1]] - every)
 
 

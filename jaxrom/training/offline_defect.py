@@ -1,7 +1,7 @@
 """Move the conservation defect out of the query, where a table gives the same estimates."""
 
 import numpy as np
-import scipy.interpolate
+import scipy
 
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace

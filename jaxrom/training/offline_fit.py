@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.stats import qmc
 
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
@@ -26,7 +26,7 @@ _OVERSAMPLING = 2  # Samples per feature, along each of two axes.
 
 def trial_points(box: Parameters) -> Float[np.ndarray, "n d"]:
     """Points of the unit box at which to check what was made offline."""
-    return qmc.Halton(box.size, seed=2).random(OFFLINE.trials)
+    return scipy.stats.qmc.Halton(box.size, seed=2).random(OFFLINE.trials)
 
 
 def _within(found: np.ndarray, yardstick: np.ndarray, limits: tuple[float, float]) -> bool:
@@ -50,7 +50,7 @@ def _samples(box: Parameters, resolution: int) -> Float[np.ndarray, "n d"]:
         line = np.linspace(0, 1, _OVERSAMPLING * resolution + 1)
         return np.stack(np.meshgrid(*[line] * box.size), axis=-1).reshape(-1, box.size)
     count = _OVERSAMPLING**2 * math.comb(resolution + box.size, box.size)
-    even = qmc.Halton(box.size, seed=1).random(min(count, OFFLINE.most_samples))
+    even = scipy.stats.qmc.Halton(box.size, seed=1).random(min(count, OFFLINE.most_samples))
     return (even + (1 - np.cos(np.pi * even)) / 2) / 2
 
 

@@ -1,8 +1,8 @@
 """Values at points, as of an exact solution, whose jumps have no cell inside them."""
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxrom.alignment.profiles import jumps
 from jaxrom.spaces.kriging import centred_products
@@ -13,7 +13,7 @@ def are_point_samples(states: Float[np.ndarray, "members fields cells"], periodi
     """Whether the steepest faces hold their jumps alone. In cell averages, two faces share most."""
     sizes = np.abs(jumps(states, periodic))
     sizes /= np.where((total := sizes.sum(axis=-1, keepdims=True)) > 0, total, 1)
-    beside = ndimage.maximum_filter(sizes, footprint=[[[1, 0, 1]]], mode="constant")
+    beside = scipy.ndimage.maximum_filter(sizes, footprint=[[[1, 0, 1]]], mode="constant")
     shared = np.sum(sizes[sizes <= FRAMING.bare_jump * beside] ** 3)
     return bool(np.sum(sizes**3) > FRAMING.bare_jump * shared)
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.constants
+import scipy
 from jaxtyping import Array
 
 from jaxrom.core.arrays import real

@@ -9,6 +9,8 @@ class Choice:
 
     folds: int = 16
     """The most, of single members. A lattice has a quarter as many, of a few members each."""
+    few: int = 50
+    """One in so many members is not missed, so they share a fold. Each costs their number cubed."""
     emphasis: tuple[int, ...] = (1, 1, 4)
     """On each third of the run. Most users want the end."""
     bends: tuple[float, ...] = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)

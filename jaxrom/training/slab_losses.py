@@ -1,7 +1,7 @@
 """What the members lose between frames, where waves that meet do not move at constant speed."""
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from jaxrom.core.arrays import real
 from jaxrom.core.tolerances import SAME, SMALL

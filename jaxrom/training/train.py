@@ -2,14 +2,18 @@
 
 import time
 import warnings
+from concurrent.futures import Executor
+from pathlib import Path
 from typing import cast
 
 import numpy as np
 
+from jaxrom.core.checkpoints import require_writable
 from jaxrom.core.checks import require_choice, require_count, require_positive
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath, Points
 from jaxrom.core.modules import replace
+from jaxrom.core.phases import Training, under
 from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.law import Law
 from jaxrom.models.model import AbstractModel
@@ -78,10 +82,43 @@ def _by_law(
         except LawMismatch as error:
             if stated:
                 raise
-            warnings.warn(f"The law in the runs' settings is not used. {error}", stacklevel=4)
+            warnings.warn(f"The law in the runs' settings is not used. {error}", stacklevel=5)
     if reason and (stated or can_triangulate(model.grid)):
-        warnings.warn(f"The answers are not fitted to the law: {reason}.", stacklevel=4)
+        warnings.warn(f"The answers are not fitted to the law: {reason}.", stacklevel=5)
     return assemble(model, members, frames, began)
+
+
+def _from_members(
+    model: AbstractModel | Snapshots,
+    members: Points | Snapshots | Dictionary | None,
+    law: Law | None,
+    frames: int,
+    training: Training,
+) -> Rom:
+    began, (full, solved) = time.perf_counter(), _given(model, members)
+    if full.grid is None and (isinstance(model, Snapshots) or isinstance(members, Snapshots)):
+        warnings.warn(
+            "There are no coordinates, so the members are not aligned, and a front that moves "
+            "will be smeared. Give grid= a jaxrom.Grid, or a jaxrom.Mesh of the points.",
+            stacklevel=4,
+        )
+    if solved is None:
+        points, training.used = np.asarray(full.parameters.table(cast(Points, members))), True
+        solved = solve_members(
+            full,
+            points,
+            kept_steps(full, frames),
+            clock_steps(full, frames),
+            progress=training.progress,
+            checkpoint=training.checkpoint,
+        )
+    if isinstance(model, Snapshots) and (own := law or model.law) is not None:
+        rom = _by_law(full, solved, own, law is not None, frames, began)
+    else:
+        rom = assemble(full, solved, frames, began)
+    if training.checkpoint is not None and not training.used:
+        warnings.warn("This training has no long phase to keep in a checkpoint.", stacklevel=4)
+    return rom
 
 
 @numpy_promotion()
@@ -96,6 +133,7 @@ def train(
     progress: bool | None = None,
     checkpoint: FilePath | None = None,
     law: Law | None = None,
+    executor: Executor | None = None,
 ) -> Rom:
     """Build a fast, accurate ROM. `print(rom.report)` says what was chosen and the error to expect.
 
@@ -114,41 +152,31 @@ def train(
         seed: for its candidates.
         frames: the number of time intervals at whose ends the members are kept.
         progress: show bars; by default only on a terminal.
-        checkpoint: a folder that keeps each full solve, so that a second call resumes.
+        checkpoint: a folder that keeps each full solve, registration, fit to the law and march,
+            so that a second call resumes.
         law: what `Snapshots` satisfy, to fit the answers to; by default their own `law`.
+        executor: a `concurrent.futures.Executor` for the work on each run of a mesh, and for the
+            fits to the law; by default threads.
     """
     _check_model(model)
     require_count("frames", frames)
     if law is not None and not (isinstance(law, Law) and isinstance(model, Snapshots)):
         raise TypeError("law= takes a jaxrom.Law, for Snapshots alone: train(runs, law=Law(...)).")
+    if not isinstance(executor, Executor | None):
+        raise TypeError("executor= takes a concurrent.futures.Executor; of Dask, get_executor().")
+    if checkpoint is not None:
+        Path(checkpoint).mkdir(parents=True, exist_ok=True)
+        require_writable(checkpoint, checkpoint)
     if members is not None or isinstance(model, Snapshots):
         if tolerance is not None:
             raise ValueError("Give members, or a tolerance for the greedy to meet; not both.")
-        began, (full, solved) = time.perf_counter(), _given(model, members)
-        if full.grid is None and (isinstance(model, Snapshots) or isinstance(members, Snapshots)):
-            warnings.warn(
-                "There are no coordinates, so the members are not aligned, and a front that moves "
-                "will be smeared. Give grid= a jaxrom.Grid, or a jaxrom.Mesh of the points.",
-                stacklevel=3,
-            )
-        if solved is None:
-            points = np.asarray(full.parameters.table(cast(Points, members)))
-            solved = solve_members(
-                full,
-                points,
-                kept_steps(full, frames),
-                clock_steps(full, frames),
-                progress=progress,
-                checkpoint=checkpoint,
-            )
-        if isinstance(model, Snapshots) and (own := law or model.law) is not None:
-            return _by_law(full, solved, own, law is not None, frames, began)
-        return assemble(full, solved, frames, began)
-
+        with under(training := Training(progress, checkpoint, executor)):
+            return _from_members(model, members, law, frames, training)
     wanted = _DEFAULT_TOLERANCE if tolerance is None else require_positive("tolerance", tolerance)
     if max_members is None:
         max_members = _BUDGET_PER_PARAMETER * (model.parameters.size + 1)
-    return to_tolerance(model, wanted, max_members, seed, frames, progress, checkpoint)
+    with under(Training(progress, None, executor)):
+        return to_tolerance(model, wanted, max_members, seed, frames, progress, checkpoint)
 
 
 @numpy_promotion()

@@ -1,10 +1,11 @@
 """The paper's steady, linear experiments. Each returns figures by name, and a table's rows."""
 
-from typing import TypedDict
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, TypedDict
 
 import jax.numpy as jnp
 import numpy as np
-from matplotlib.figure import Figure
 
 from jaxrom import problems
 from jaxrom.core.hints import AnyArray
@@ -18,7 +19,10 @@ from jaxrom.spaces.pod import Pod
 from jaxrom.studies.sweep import sweep
 from jaxrom.training.greedy import greedy
 
-Results = tuple[dict[str, Figure], list[dict[str, object]]]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Results = tuple[dict[str, "Figure"], list[dict[str, object]]]
 
 _METHODS = {
     "Galerkin": Galerkin(),

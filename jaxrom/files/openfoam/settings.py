@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
-import scipy.constants
+import scipy
 
 from jaxrom.files.openfoam.dictionary import Tree, branch, existing, numbers_in, read_tree, word
 from jaxrom.files.openfoam.poly_mesh import Layout

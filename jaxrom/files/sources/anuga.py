@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
-import scipy.io
+import scipy
 
 from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.hints import AnyArray

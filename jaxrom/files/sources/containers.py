@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-import scipy.io
+import scipy
 
 from jaxrom.core.checks import require_choice
 from jaxrom.core.hints import Numbers

@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
+import scipy
 
 from jaxrom.files.sources.folders import ENDINGS, TEXT
 from jaxrom.files.sources.names import PAIR, VALUE, run_numbers, value_in
@@ -130,7 +130,7 @@ def _differing_settings(runs: list[Run]) -> tuple[list[str], list[str]]:
         if not all(isinstance(value, float) and np.isfinite(value) for value in column):
             notes.append(f"{key} differs between the runs, and is not a number in all of them.")
             continue
-        ranks = rankdata(column)
+        ranks = scipy.stats.rankdata(column)
         ways = ranks, len(runs) + 1 - ranks
         leader = next((k for k, x in free.items() if any(np.array_equal(x, y) for y in ways)), None)
         if leader is None:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator, make_interp_spline
+import scipy
 from scipy.spatial import KDTree
 
 from jaxrom.core.memory import require_memory
@@ -83,7 +83,9 @@ def _onto_one_line(runs: Sequence[Run], places: list[np.ndarray]) -> list[Run]:
     return [
         run._replace(
             fields={
-                name: PchipInterpolator(own, values[:, index], axis=1)(x.clip(own[0], own[-1]))
+                name: scipy.interpolate.PchipInterpolator(own, values[:, index], axis=1)(
+                    x.clip(own[0], own[-1])
+                )
                 for name, values in run.fields.items()
             },
             points=points,
@@ -258,7 +260,7 @@ def stacked(runs: Sequence[Run], times: np.ndarray | None) -> np.ndarray:
             nearest = _nearest(run.times, times)
             at = np.where(np.abs(nearest - times) <= _SAME_TIME * np.ptp(run.times), nearest, times)
             if not np.array_equal(at, run.times):
-                own = make_interp_spline(run.times, own, 1)(at)
+                own = scipy.interpolate.make_interp_spline(run.times, own, 1)(at)
         values[:, member] = own
     return values
 

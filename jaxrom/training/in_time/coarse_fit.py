@@ -6,8 +6,8 @@ alike in all of them. A coarse solve costs an eighth of a full one in 2D, and a 
 """
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy import ndimage
 
 from jaxrom.core.arrays import real
 from jaxrom.core.modules import replace
@@ -55,7 +55,7 @@ class _LocalFit:
     def _pooled(self, state: np.ndarray) -> Float[np.ndarray, "*cells weights"]:
         products = np.einsum("jf...,f...->...j", self.coarse, state)
         axes = range(len(self.modes))
-        return ndimage.gaussian_filter(products, IN_TIME.window, mode=self.modes, axes=axes)
+        return scipy.ndimage.gaussian_filter(products, IN_TIME.window, mode=self.modes, axes=axes)
 
     def __call__(self, miss: Float[np.ndarray, "fields *cells"]) -> Float[np.ndarray, "n fields"]:
         """The change of a fine blend, for what the coarse one misses."""
@@ -77,7 +77,7 @@ class CoarseFit:
             ratios = np.divide(self.space.shape, pair[0].shape)
             mode = "grid-wrap" if all(self.space.maps.periodic) else "reflect"
             state = np.array(
-                [ndimage.zoom(x, ratios[1:], mode=mode, grid_mode=True) for x in pair[0]]
+                [scipy.ndimage.zoom(x, ratios[1:], mode=mode, grid_mode=True) for x in pair[0]]
             )
             return in_reference(
                 state, np.tensordot(pair[1], self.knots, 1), self.space.maps.periodic, 1

@@ -143,7 +143,7 @@ class _Fit:
         for slot, allowed in enumerate(np.median(errors[1:], axis=1).clip(FLAT)):
             run = np.abs(np.diff(self.runs[slot : slot + 2, :, 0], axis=0)[0]).sum(axis=1).argmax()
             flow, most = self.histories.own[run], 2 * IN_TIME.most_parts
-            waves = self.histories.slab(flow, self.waves[slot, run], slot, most)
+            waves = self.histories.slab(flow, self.waves[slot, run], slot, most)[0]
             states = np.r_[self.runs[None, slot, run], self.histories.in_fields(flow, waves, slot)]
             for count in 2 ** np.arange(int(np.log2(most))):
                 ends, middles = (states[x :: most // count] for x in (0, most // count // 2))

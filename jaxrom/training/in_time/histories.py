@@ -1,6 +1,7 @@
 """Histories at any parameters: the march from an interpolated start, and the runs' defects."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,8 +10,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxrom.core.arrays import real
-from jaxrom.core.contexts import numpy_promotion
-from jaxrom.core.parallel import in_threads
+from jaxrom.core.checkpoints import digest
+from jaxrom.core.phases import each
 from jaxrom.core.tolerances import UNDERFLOW
 from jaxrom.geometry.operators import averaging_step
 from jaxrom.models.equations import AbstractEquation
@@ -97,13 +98,13 @@ class Histories:
         known = [*conversion.rows, *conversion.derived(march.equation)]
         self._others = np.setdiff1d(np.arange(runs.shape[2]), known)
         self._step = averaging_step(march.table.links())
-        every, each = np.ones(len(points), bool), np.eye(len(points))
-        self.own = [Flow(x[0], every, *x[1:]) for x in zip(points, each, runs[0], strict=True)]
+        every, alone = np.ones(len(points), bool), np.eye(len(points))
+        self.own = [Flow(x[0], every, *x[1:]) for x in zip(points, alone, runs[0], strict=True)]
         self._blended = np.unique(np.linspace(0, len(points) - 1, IN_TIME.blended_runs).astype(int))
-        self.marched, self._stages = runs.copy(), 0
-        for slot, found in enumerate(self._marched(self.own, [1] * (len(times) - 1))):
+        self.marched, self.work = runs.copy(), 0.0
+        for slot, (found, stages) in enumerate(self._marched(self.own, [1] * len(runs[1:]), None)):
             self.marched[slot + 1] = [own[-1] for own in found]
-        self.work = self._stages * runs.shape[3] / len(points)
+            self.work += stages * runs.shape[3] / len(points)
 
     def _waves(self, flow: Flow) -> State:
         parts = self.march.equation, self.conversion, real(flow.start[None]), real(flow.mu)
@@ -114,16 +115,16 @@ class Histories:
         if not (rows := self.conversion.derived(self.march.equation)):
             return flow
         start, w, mu = flow.start.copy(), real(self._waves(flow)), real(flow.mu)
-        each = (
+        shown = (
             _changed(self.march.equation, self.conversion, real(x), w, mu) for x in self.runs[0]
         )
-        start[rows] = np.tensordot(flow.weights, [np.asarray(x)[rows] for x in each], 1)
+        start[rows] = np.tensordot(flow.weights, [np.asarray(x)[rows] for x in shown], 1)
         return flow._replace(start=start)
 
     def slab(
         self, flow: Flow, w: State, slot: int, parts: int
-    ) -> Float[np.ndarray, "parts fields n"]:
-        """The conserved states at even times in a slab. One that fails gets a more careful try."""
+    ) -> tuple[Float[np.ndarray, "parts fields n"], int]:
+        """Conserved states at even times in a slab, and its stages. One that fails is retried."""
         beside = self._beside[slot : slot + 2]
         blend = np.tensordot(flow.weights, beside, (0, 1))
         low, high = beside.min(axis=1), beside.max(axis=1)
@@ -135,8 +136,7 @@ class Histories:
             found, stages = self.march(numerics, w, slab)
             if np.isfinite(found[-1]).all() or not np.isfinite(w).all():
                 break
-        self._stages += stages
-        return found
+        return found, stages
 
     def in_fields(self, flow: Flow, waves: np.ndarray, slot: int) -> np.ndarray:
         """States of a slab in the runs' fields. Those that the law lacks follow the weights."""
@@ -146,22 +146,32 @@ class Histories:
         found[:, self._others] = _between(ends[0], ends[1], len(waves))
         return found
 
-    def _marched(self, flows: Sequence[Flow], parts: Sequence[int]) -> Iterator[list[np.ndarray]]:
-        states = [self._waves(flow) for flow in flows]
+    def _advanced(self, slot: int, parts: int, job: tuple[Flow, State]) -> list[np.ndarray]:
+        """The last conserved state of a slab, all in the runs' fields, and the stages it took."""
+        found, stages = self.slab(*job, slot, parts)
+        return [found[-1], self.in_fields(job[0], found, slot), np.array(stages)]
+
+    def _marched(
+        self, flows: Sequence[Flow], parts: Sequence[int], inputs: np.ndarray | None
+    ) -> Iterator[tuple[Sequence[np.ndarray], int]]:
+        """Each slab's states, and its stages over all flows."""
+        states: Sequence[State] = [self._waves(flow) for flow in flows]
         for slot, count in enumerate(parts):
-
-            @numpy_promotion()
-            def advance(number: int, slot: int = slot, count: int = count) -> np.ndarray:
-                found = self.slab(flows[number], states[number], slot, count)
-                states[number] = found[-1]
-                return self.in_fields(flows[number], found, slot)
-
-            yield list(in_threads(advance, range(len(flows))))
+            what, jobs = (
+                f"marching slab {slot + 1} of {len(parts)}",
+                [*zip(flows, states, strict=True)],
+            )
+            known = None if inputs is None else (inputs, count)
+            found = each(what, partial(self._advanced, slot, count), jobs, known)
+            states, fields, stages = zip(*found, strict=True)
+            yield fields, int(np.sum(stages))
 
     def __call__(self, flows: Sequence[Flow], parts: Sequence[int]) -> Iterator[list[Reached]]:
         """Slab by slab, since all instants of all flows may not fit in memory."""
         before = [(0 * flow.start, 0 * flow.start[:, 0]) for flow in flows]
-        for slot, found in enumerate(self._marched(flows, parts)):
+        # The law's functions cannot be hashed, but the runs that they gave can.
+        inputs = digest((self.runs, self.marched, self.times))
+        for slot, (found, _) in enumerate(self._marched(flows, parts, inputs)):
             defects = self.runs[slot + 1] - self.marched[slot + 1]
             some = self._blended
             blend = OwnDefects(self.marched[slot + 1, some], defects[some], self.units, self._step)

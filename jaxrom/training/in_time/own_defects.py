@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxrom.core.tolerances import TINY, UNDERFLOW
-from jaxrom.geometry.triangulation import Sparse
+from jaxrom.geometry.elements import Sparse
 from jaxrom.training.settings import IN_TIME
 
 States = Float[np.ndarray, "runs fields n"]

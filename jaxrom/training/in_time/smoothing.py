@@ -6,7 +6,7 @@ A front that passes a cell is too far from Gaussian for the likelihood to choose
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 from jaxtyping import Float
 
 from jaxrom.core.tolerances import FLAT, ROUND_OFF

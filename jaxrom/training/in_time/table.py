@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.core.arrays import real
-from jaxrom.core.parallel import progress_bar
 from jaxrom.core.tolerances import SAME, SMALL
 from jaxrom.models.shallow_water import ShallowWater
 from jaxrom.spaces.dictionary import Dictionary
@@ -71,15 +70,11 @@ class Tabulation:
         # Moving a front does not keep a total, and the runs' own are smooth.
         gaps = np.array([flow.weights for flow in flows]) @ (runs[0] @ volumes) - starts @ volumes
         found = [self._instant(starts, starts @ volumes + gaps, 0)]
-        with progress_bar(len(parts), "slabs marched", None) as bar:
-            for slot, reached in enumerate(self.histories(flows, parts), 1):
-                for part in range(parts[slot - 1]):
-                    states = [
-                        x.marched[part] + self.shares[slot] * x.defects[part] for x in reached
-                    ]
-                    totals = np.array([x.totals[part] for x in reached]) + gaps
-                    found.append(self._instant(np.asarray(states, np.float32), totals, slot))
-                bar.update()
+        for slot, reached in enumerate(self.histories(flows, parts), 1):
+            for part in range(parts[slot - 1]):
+                states = [x.marched[part] + self.shares[slot] * x.defects[part] for x in reached]
+                totals = np.array([x.totals[part] for x in reached]) + gaps
+                found.append(self._instant(np.asarray(states, np.float32), totals, slot))
         return found
 
     def _limits(self, found: Sequence[_Instant]) -> Limits:

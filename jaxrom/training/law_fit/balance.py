@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from jaxrom.core.arrays import real
 from jaxrom.core.implicit import Operator
 from jaxrom.core.modules import replace
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.face_table import FaceTable
 from jaxrom.geometry.grid_cells import grid_links
-from jaxrom.geometry.triangulation import Sparse
 from jaxrom.models.body_fitted import BodyFitted
 from jaxrom.models.boundaries import Wall
 from jaxrom.models.discretisation import Discretisation

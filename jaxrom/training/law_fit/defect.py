@@ -14,8 +14,8 @@ from jaxtyping import Array, Float
 from jaxrom.alignment.mesh_registration import blurred
 from jaxrom.core.arrays import dot, real
 from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.operators import averaging_step
-from jaxrom.geometry.triangulation import Sparse
 from jaxrom.minimisers.gauss_newton import fixed_step_fit
 from jaxrom.models.central_scheme import sensed
 from jaxrom.models.equations import AbstractEquation

@@ -1,16 +1,18 @@
 """Choose the fit's steps by cross-validation, make them all over the box, and regress them."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+import scipy
 from jaxtyping import Float
-from scipy.stats import qmc
 
 from jaxrom.core.arrays import real
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
-from jaxrom.core.parallel import in_threads, progress_bar
+from jaxrom.core.parallel import in_threads
+from jaxrom.core.phases import each
 from jaxrom.core.tolerances import SMALL, TINY, UNDERFLOW
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.inverse_jacobian import Factors
@@ -19,9 +21,9 @@ from jaxrom.rom.rom import Rom
 from jaxrom.spaces.field_frame import FieldFrame
 from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.kriging import Kriging, KrigingWeights, centred_products
-from jaxrom.spaces.weights import twins, unit_points, weights_at
+from jaxrom.spaces.weights import Interpolant, twins, unit_points, weights_at
 from jaxrom.training.candidates import Candidate
-from jaxrom.training.cross_validation import CrossValidation, Fold, Measurement
+from jaxrom.training.cross_validation import CrossValidation, Measurement
 from jaxrom.training.law_fit.balance import Balance
 from jaxrom.training.law_fit.defect import Answer, Defect
 from jaxrom.training.law_fit.reference import OnAGrid, OnAMesh, Reference
@@ -31,7 +33,7 @@ from jaxrom.training.settings import CHOICE, LAW_FIT
 
 def box_samples(rom: Rom, count: int) -> Float[np.ndarray, "count d"]:
     """They crowd towards the sides of the runs' box, so that few queries are extrapolated."""
-    even = qmc.Halton(rom.parameters.size, seed=0).random(count)
+    even = scipy.stats.qmc.Halton(rom.parameters.size, seed=0).random(count)
     unit = (even + (1 - np.cos(np.pi * even)) / 2) / 2
     return np.asarray(rom.parameters.from_unit(unit, np.asarray(rom.trained_range)), float)
 
@@ -39,14 +41,30 @@ def box_samples(rom: Rom, count: int) -> Float[np.ndarray, "count d"]:
 def leading_modes(
     corrections: Float[np.ndarray, "samples n fields"], scales: Float[np.ndarray, " fields"]
 ) -> tuple[np.ndarray, Float[np.ndarray, "values modes"]]:
-    """The corrections' leading modes, and what gives their amounts in any correction."""
+    """The corrections' leading modes at their usual sizes, and what gives their amounts."""
     scales = np.where(scales > 0, scales, 1)
     flat = (corrections / scales).reshape(len(corrections), -1)
     energies, mixes = (x[..., ::-1] for x in np.linalg.eigh(flat @ flat.T))
     kept = np.flatnonzero(energies > SMALL**2 * energies[0])[: LAW_FIT.modes]
-    modes = (mixes[:, kept] / np.sqrt(energies[kept])).T @ flat
-    modes = modes.reshape(len(kept), *corrections.shape[1:])
-    return modes * scales, (modes / scales).reshape(len(kept), flat.shape[1]).T
+    modes = (mixes[:, kept].T @ flat / len(flat) ** 0.5).reshape(len(kept), *corrections.shape[1:])
+    projector = (modes / scales).reshape(len(kept), flat.shape[1]).T
+    return modes * scales, projector * len(flat) / energies[kept]
+
+
+def _answers(
+    defect: Defect,
+    balance: Balance,
+    way: Interpolant | Kriging,
+    corrections: Sequence[int],
+    width: float,
+    job: tuple[np.ndarray, np.ndarray],
+) -> list[np.ndarray]:
+    """Each part of the `Answer`s at one point."""
+    (mu, usable), points = job, defect.points
+    q = np.asarray(weights_at(way.weights(points, usable), real(mu)), float)
+    free = defect.free(unit_points(points, 0.0, way.logarithmic)[0], usable)
+    found = defect.answers(mu, q, free, balance.poser(usable), corrections, width)
+    return [np.array(column) for column in zip(*found, strict=True)]
 
 
 class LawFit:
@@ -73,23 +91,15 @@ class LawFit:
         corrections: Sequence[int],
         width: float = CHOICE.huber_width,
     ) -> list[list[Answer]]:
-        """`Defect.answers` at some points, from the usable runs."""
-        usable = usable & (twins(self.points) == np.arange(len(usable)))
-        weights = self.start.interpolant.weights(self.points, usable)
-        poser = self.balance.poser(usable)
-        free = self.defect.free(unit_points(self.points, 0.0, self.logarithmic)[0], usable)
-
-        @numpy_promotion()
-        def at(mu: np.ndarray) -> list[Answer]:
-            q = np.asarray(weights_at(weights, real(mu)), float)
-            return self.defect.answers(mu, q, free, poser, corrections, width)
-
-        found = []
-        with progress_bar(len(mus), "fits to the law", None) as bar:
-            for own in in_threads(at, mus):
-                found.append(own)
-                bar.update()
-        return found
+        """`Defect.answers` at some points, from the runs that are usable at all or at each."""
+        usable = usable & (twins(self.points) == np.arange(len(self.points)))
+        jobs = [*zip(mus, np.broadcast_to(usable, (len(mus), len(self.points))), strict=True)]
+        shared = self.defect, self.balance, self.start.interpolant, corrections, width
+        # The law's functions cannot be hashed, but the residuals that they give can.
+        inputs = self.space, self.balance.own, self.start.interpolant, corrections, width, LAW_FIT
+        known = self.balance.own is not None
+        found = each("fits to the law", partial(_answers, *shared), jobs, inputs if known else None)
+        return [[Answer(*own) for own in zip(*columns, strict=True)] for columns in found]
 
     def _score(self, validation: CrossValidation, found: Sequence[np.ndarray]) -> float:
         """The mean logarithm of the errors: of the pressure, and as much of the walls' forces."""
@@ -115,13 +125,9 @@ class LawFit:
         self, validation: CrossValidation, interpolated: Measurement
     ) -> tuple[int, list[Answer]] | None:
         """The best number of corrections, and its answers in the folds; None for no fit at all."""
-        counts = LAW_FIT.corrections[self.iterated]
-
-        def fold(own: Fold) -> list[list[Answer]]:
-            return self.answers(self.points[own.tested], ~own.left_out, counts)
-
-        found = (answers for own in in_threads(fold, validation.folds) for answers in own)
-        steps, tested = [*map(list, zip(*found, strict=True))], self.points[validation.tested]
+        counts, tested = LAW_FIT.corrections[self.iterated], self.points[validation.tested]
+        usable = np.array([~fold.left_out for fold in validation.folds for _ in fold.tested])
+        steps = [*map(list, zip(*self.answers(tested, usable, counts), strict=True))]
         rivals = [self._sensed(self.start.rom, interpolated.coefficients, tested)]
         rivals += [[answer.sensed for answer in step] for step in steps]
         best = int(np.argmin([self._score(validation, x) for x in rivals]))
@@ -143,8 +149,8 @@ class LawFit:
         self, validation: CrossValidation, interpolated: Measurement
     ) -> tuple[Candidate, Measurement] | None:
         """The fitted candidate and its errors in the folds; None if interpolation does as well."""
-        each = LAW_FIT.samples_per_parameter[self.iterated]
-        mus = box_samples(self.start.rom, each * self.points.shape[1])
+        density = LAW_FIT.samples_per_parameter[self.iterated]
+        mus = box_samples(self.start.rom, density * self.points.shape[1])
         count, remedy = len(self.points), "Keep fewer fields, or no law"
         require_memory(32.0 * len(mus) * self.reference.aligned[0].size, "The fit", remedy)
         if (chosen := self._chosen(validation, interpolated)) is None:

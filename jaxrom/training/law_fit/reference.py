@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import real
+from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tracking import Places
-from jaxrom.geometry.triangulation import Sparse, Triangulation
+from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.spaces.field_frame import FieldFrame
 from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.kriging import centred_products

@@ -23,6 +23,7 @@ from jaxrom.training.law_fit.offline import LawFit
 from jaxrom.training.law_fit.own_meshes import mesh_correction
 from jaxrom.training.law_fit.stated import why_not_fitted
 from jaxrom.training.members import Members, is_lattice
+from jaxrom.training.rounding import rounded_frame
 from jaxrom.training.routes.points import point_route
 from jaxrom.training.routes.route import Offer, Route
 from jaxrom.training.settings import CHOICE
@@ -78,6 +79,8 @@ class CellRoute(Route):
         )
 
     def finished(self, rom: Rom) -> Rom:
+        if isinstance(rom.space, FlowFrame):
+            rom = replace(rom, space=rounded_frame(rom.space, rom.weights))
         done = self.model.steady or isinstance(rom.space, History)
         return rom if done else drifting(rom, self.dictionary, self.mesh)
 
