@@ -1,5 +1,8 @@
 """The smoothest velocity fields that slide along the boundaries and move what the runs vary in."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -13,6 +16,7 @@ from jaxrom.geometry.operators import averaging_step, block_diagonal, factorised
 from jaxrom.geometry.triangulation import Triangulation
 
 _SWEEPS = 3  # Of subspace iteration, and of smoothing. Any smooth basis will do.
+_DENSE = 0.02  # Of a matrix's entries.
 
 
 def _coarse(mesh: Triangulation, count: int) -> Sparse:
@@ -26,6 +30,14 @@ def _coarse(mesh: Triangulation, count: int) -> Sparse:
         bumps = step @ bumps
     spread = scipy.sparse.kron(bumps, scipy.sparse.eye_array(mesh.vertices.shape[1]))
     return Sparse(spread @ block_diagonal(mesh.tangents(0)[seeds]))
+
+
+def _solver(matrix: Sparse) -> Callable[[np.ndarray], np.ndarray]:
+    """The bumps of a solid overlap so much that their sparse factors would be all but full."""
+    if matrix.nnz < _DENSE * matrix.shape[0] ** 2:
+        return factorised(matrix).solve
+    factor = scipy.linalg.cho_factor(matrix.toarray().T, overwrite_a=True, check_finite=False)
+    return partial(scipy.linalg.cho_solve, factor, check_finite=False)
 
 
 def velocity_modes(
@@ -57,10 +69,10 @@ def velocity_modes(
     # K = first diagonal⁻¹ second, so that only matrices of first order are factorised.
     first += ROUND_OFF * diagonal  # A motion may cost no strain at all.
     second = diagonal + (settings.stiff_length * count ** (1 / mesh.dimension)) ** 2 * first
-    factors, size = (factorised(first), factorised(second)), sliding.shape[1]
+    solvers, size = (_solver(first), _solver(second)), sliding.shape[1]
     basis = np.random.default_rng(0).normal(size=(size, min(2 * settings.modes, size)))
     for _ in range(_SWEEPS):
-        basis = np.linalg.qr(factors[1].solve(diagonal @ factors[0].solve(moved @ basis)))[0]
+        basis = np.linalg.qr(solvers[1](diagonal @ solvers[0](moved @ basis)))[0]
     strain = (first @ basis).T @ (second @ basis / diagonal.diagonal()[:, None])
     mixes = scipy.linalg.eigh(basis.T @ (moved @ basis), strain)[1][:, ::-1]
     return (sliding @ (basis @ mixes[:, : settings.modes])).reshape(count, axes, -1)

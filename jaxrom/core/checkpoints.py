@@ -50,7 +50,7 @@ def _removed_on_sigterm(path: Path) -> Iterator[None]:
 def require_writable(folder: FilePath, what: FilePath) -> None:
     """Refuse a folder in which no file can be made, by trying."""
     try:
-        tempfile.TemporaryFile(dir=folder).close()
+        tempfile.TemporaryFile(dir=Path(folder)).close()
     except OSError as error:
         raise PermissionError(
             f"Cannot write {what}: {error.strerror}. Choose another folder."

@@ -91,7 +91,7 @@ def _save(rom: Rom, path: FilePath) -> None:
         "members": np.asarray(rom.members).tolist(),
         "rom": encode(rom if tabulated else replace(rom, model=None), "rom", arrays),
     }
-    ways, entries = {}, {}
+    ways, entries = dict[str, dict](), dict[str, np.ndarray]()
     for name, (way, own) in zip(
         arrays, in_threads(lambda x: packed(*x), arrays.items()), strict=True
     ):

@@ -56,7 +56,9 @@ def _guess(whole: np.ndarray, weights: np.ndarray, row: int) -> np.ndarray | int
     if not row:
         return 0
     before = range(max(row - 1 - weights.shape[1], 0), row - 1)
-    change = sum(weights[row, other + 1 - row] * (whole[other] - whole[row - 1]) for other in before)
+    change = sum(
+        weights[row, other + 1 - row] * (whole[other] - whole[row - 1]) for other in before
+    )
     return whole[row - 1] + (change >> _PLACES)
 
 

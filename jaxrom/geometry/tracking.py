@@ -29,8 +29,8 @@ Columns = Sequence[Float[Array, " n"]]
 class Places(NamedTuple):
     """Points, each as a simplex and its barycentric coordinates there."""
 
-    simplex: Int[AnyArray, " n"]
-    shares: tuple[Float[AnyArray, " n"], ...]
+    simplex: Int[Array, " n"]
+    shares: tuple[Float[Array, " n"], ...]
 
     def some(self, points: slice) -> "Places":
         """Those of some points."""
@@ -41,11 +41,11 @@ class Places(NamedTuple):
         return np.asarray(self.simplex), np.stack([np.asarray(x) for x in self.shares], axis=1)
 
 
-def _at(table: AnyArray, index: AnyArray) -> Array:
-    return jnp.asarray(table).at[index].get(mode="clip", wrap_negative_indices=False)
+def _at(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
-def _row(table: Array, index: AnyArray) -> list[Array]:
+def _row(table: Array, index: Array) -> list[Array]:
     """Each column, at some rows."""
     width = table.shape[1]
     return [_at(table.ravel(), index * width + column) for column in range(width)]
@@ -92,9 +92,12 @@ class Tracker(eqx.Module):
         frames = np.concatenate([mesh.vertices[mesh.corners[:, :1]], mesh.slopes[:, 1:]], axis=1)
         return cls(
             real(mesh.vertices),
-            *map(indices, (mesh.corners, neighbours)),
+            indices(mesh.corners),
+            indices(neighbours),
             real(frames.reshape(len(frames), -1)),
-            *map(indices, (rank, home, np.stack(mesh.links.nonzero()))),
+            indices(rank),
+            indices(home),
+            indices(np.stack(mesh.links.nonzero())),
             real(mesh.link_weights),
         )
 

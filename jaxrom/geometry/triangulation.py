@@ -41,12 +41,18 @@ def _cut(mesh: Mesh) -> tuple[Points, Rows]:
     return vertices, np.c_[sides, apex][np.all(sides != apex[:, None], axis=1)]
 
 
-def can_triangulate(mesh: object) -> bool:
-    """Whether this is a mesh of polygons or solids, all of whose points are corners or middles."""
+def triangulated_size(mesh: object) -> tuple[int, int] | None:
+    """Vertices and simplices, if the cells are polygons or solids whose nodes all are corners."""
     if not isinstance(mesh, Mesh) or mesh.dimension < 2:
-        return False
+        return None
     vertices, corners = _cut(mesh)
-    return bool(np.bincount(corners.ravel(), minlength=len(vertices)).all())
+    used = np.bincount(corners.ravel(), minlength=len(vertices)).all()
+    return (len(vertices), len(corners)) if used else None
+
+
+def can_triangulate(mesh: object) -> bool:
+    """Whether this is a mesh that has a `triangulated_size`."""
+    return triangulated_size(mesh) is not None
 
 
 def _opposite(corners: Rows) -> Rows:

@@ -252,6 +252,27 @@ class InTime:
     """Instants that blend with less error than this are not moved, which would lose as much."""
 
 
+@dataclasses.dataclass(frozen=True)
+class Memory:
+    """The bytes that aligning runs on a mesh takes, from peaks measured in double precision."""
+
+    per_simplex: float = 2200
+    """Its tables, and the terms of the stiffness."""
+    per_vertex: float = 6000
+    """The velocity fields, and the basis in which they are sought."""
+    per_path: float = 500
+    """Of a run's vertex: its places and readers, in three trials."""
+    per_registered: float = 100
+    """Of a run's field at a vertex: blurred and moved, with its slopes and misses."""
+    per_kept: float = 48
+    """Of a value at any instant: aligned and in place, on the host and on the device."""
+    per_point: tuple[float, float] = (2000, 4000)
+    """Of a bare point, in 2D and in 3D: Delaunay's simplices, and the slopes."""
+    per_pixel: tuple[float, float] = (1500, 6000)
+    """Of a raster's cell: its stencil."""
+
+
 LAW_FIT, IN_TIME = LawFit(), InTime()
 CHOICE, ESTIMATE, FRAMING, OFFLINE = Choice(), Estimate(), Frames(), Offline()
 SEARCH, SAMPLING, SCREENING = Search(), Sampling(), Screening()
+MEMORY = Memory()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxrom.alignment.mesh_registration import leading_fields
+from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.finite_volume import FiniteVolume
@@ -25,8 +26,16 @@ from jaxrom.training.law_fit.stated import why_not_fitted
 from jaxrom.training.members import Members, is_lattice
 from jaxrom.training.rounding import rounded_frame
 from jaxrom.training.routes.points import point_route
-from jaxrom.training.routes.route import Offer, Route
-from jaxrom.training.settings import CHOICE
+from jaxrom.training.routes.route import SMALLER, Offer, Route
+from jaxrom.training.settings import CHOICE, MEMORY
+
+
+def require_room_on_cells(vertices: int, simplices: int, members: Members) -> None:
+    """Refuse runs whose registration on so large a triangulation will not fit in memory."""
+    instants, runs, fields = members.states.shape[:3]
+    of_a_run = MEMORY.per_path + fields * (MEMORY.per_registered + instants * MEMORY.per_kept)
+    size = MEMORY.per_simplex * simplices + vertices * (MEMORY.per_vertex + runs * of_a_run)
+    require_memory(size, "Registering these runs on their cells", SMALLER)
 
 
 class CellRoute(Route):

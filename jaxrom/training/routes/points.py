@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.alignment.charts import Lattice, Raster, lattice_of, raster_of
+from jaxrom.alignment.settings import BARE_POINTS
 from jaxrom.core.arrays import real
+from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh
@@ -22,8 +24,9 @@ from jaxrom.spaces.weights import unit_points
 from jaxrom.training.members import Members
 from jaxrom.training.routes.grids import GridRoute
 from jaxrom.training.routes.line import LineRoute
-from jaxrom.training.routes.route import Offer, Route
+from jaxrom.training.routes.route import SMALLER, Offer, Route
 from jaxrom.training.row_selection import hyper_reduce
+from jaxrom.training.settings import MEMORY
 
 # Beyond this many values in all, about a gigabyte, a raster is no finer than its mesh.
 _MOST_VALUES = 2**27
@@ -78,11 +81,24 @@ class RasterRoute(Route):
 
     samples_residual = False
 
-    def _rastered(self, bend: np.ndarray | float | None) -> Rastered:
+    @property
+    def _most_cells(self) -> int:
+        return max(_MOST_VALUES // math.prod(self.members.states.shape[:-1]), *self.model.shape)
+
+    def require_room(self) -> None:
+        """Refuse runs whose raster will not fit in memory."""
         mesh = self.model.grid
         assert isinstance(mesh, Mesh)
-        per_point = math.prod(self.dictionary.snapshots.shape[:-1])
-        raster = raster_of(mesh, max(_MOST_VALUES // per_point, *mesh.shape))
+        solid, (points,) = len(mesh.axes) > 2, mesh.shape
+        cells = points * BARE_POINTS.refinement[solid] ** (2 + solid)
+        cells = min(cells, self._most_cells, BARE_POINTS.most_cells)
+        values = self.members.states.size * (1 + cells / points)
+        size = points * MEMORY.per_point[solid] + cells * MEMORY.per_pixel[solid]
+        require_memory(size + values * MEMORY.per_kept, "Aligning these runs", SMALLER)
+
+    def _rastered(self, bend: np.ndarray | float | None) -> Rastered:
+        assert isinstance(self.model.grid, Mesh)
+        raster = raster_of(self.model.grid, self._most_cells)
         images, details = _on_raster(self.dictionary, raster)
         model = stand_in(self.model, raster.grid)
         route = GridRoute(model, Members.of(images), self.frames, self.logarithmic)
@@ -137,5 +153,6 @@ def point_route(
     assert isinstance(model.grid, Mesh)
     route = RasterRoute(model, members, frames, logarithmic)
     if (lattice := lattice_of(model.grid)) is None:
+        route.require_room()
         return route
     return (_CurveRoute if len(lattice.grid.shape) == 1 else _LatticeRoute)(route, lattice)

@@ -22,6 +22,7 @@ NO_GRID = (
     "Alignment needs the snapshots' Grid, of shape {}; pass model.grid, or for other meshes a "
     "jaxrom.Mesh of their points."
 )
+SMALLER = "Use fewer runs, instants or fields, or jaxrom.interpolate"
 
 
 class Offer(NamedTuple):
