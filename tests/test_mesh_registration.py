@@ -53,7 +53,7 @@ def test_the_flow_is_the_logistic_curve_and_the_cubic_reads_a_parabola():
     there = np.asarray(tracker.linear(tracker.vertices, places))[:, 0] + mesh.centre[0]
     inner = (mesh.rank[mesh.corners[places.simplex]] == 0).all(axis=1)
     online = tracker.read(jnp.asarray(x[:, None] ** 2), places)[:, 0]
-    for found in (online, mesh.cubic_reader(*map(np.asarray, places)) @ x**2):
+    for found in (online, mesh.cubic_reader(*places.on_host()) @ x**2):
         assert np.abs(found - there**2)[inner].max() < 1e-12
 
 

@@ -1,4 +1,5 @@
 import dataclasses
+import inspect
 import json
 import re
 import zipfile
@@ -62,6 +63,10 @@ def test_the_fixtures_hold_every_record_of_their_version(version, types):
 
 
 @pytest.mark.quick
+def fields(kind):
+    return [field.name for field in dataclasses.fields(kind)]
+
+
 def test_the_schema_holds_every_attribute_and_is_the_one_in_the_manual():
     rows = re.findall(
         r"^\| `(\w+)` \|(.*)\|$",
@@ -70,8 +75,10 @@ def test_the_schema_holds_every_attribute_and_is_the_one_in_the_manual():
     )
     written = {name: set(re.findall(r"`(\w+)`", text)) for name, text in rows}
     assert set(written) == set(SCHEMA)
-    for name, (kind, keys) in SCHEMA.items():
-        assert set(keys.values()) == {field.name for field in dataclasses.fields(kind)}
+    for name, (kind, keys, make) in SCHEMA.items():
+        assert set(keys.values()) == set(
+            inspect.signature(make).parameters if make else fields(kind)
+        )
         assert set(keys) == written[name], name
 
 

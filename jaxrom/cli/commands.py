@@ -2,13 +2,17 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxrom import plots
+from jaxrom.cli.cache import traced_once
 from jaxrom.cli.inputs import (
     check_output,
     model_from,
@@ -19,9 +23,10 @@ from jaxrom.cli.inputs import (
     solver_from,
 )
 from jaxrom.core.arrays import real
-from jaxrom.core.modules import replace
+from jaxrom.core.hints import AnyArray
+from jaxrom.core.modules import replace, taken_apart
 from jaxrom.core.status import Status
-from jaxrom.files.archive import read_archive, summary
+from jaxrom.files.archive import checksum_of, read_archive, summary
 from jaxrom.files.results import WRITERS, output_path, write_maps, write_npz, write_solution
 from jaxrom.files.schema import decode
 from jaxrom.files.tables import unique_names, write_columns
@@ -29,10 +34,22 @@ from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.models.walls import reported_walls
 from jaxrom.rom.report import Report
+from jaxrom.rom.rom import Rom
 from jaxrom.studies import history
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import sweep as run_sweep
 from jaxrom.training.train import train as run_training
+
+_COEFFICIENTS = (
+    "lift",
+    "drag",
+    "moment",
+    "friction_drag",
+    "lift_error",
+    "drag_error",
+    "moment_error",
+)
+_LOADS = *_COEFFICIENTS, "force_x", "force_y", "force_z"
 
 
 def _report(report: Report | None) -> dict[str, object]:
@@ -80,10 +97,10 @@ def train(options: Namespace) -> dict[str, object]:
     return {"ok": report["stopped"] in (None, "tolerance")} | shown | result | report
 
 
-def _statistics(solver: AbstractSolver, solution: Solution) -> dict[str, object]:
+def _statistics(solver: AbstractSolver, state: AnyArray) -> dict[str, object]:
     return {
         f"{name}_{what}": getattr(values, what)()
-        for name, values in zip(solver.fields, solution.state, strict=True)
+        for name, values in zip(solver.fields, state, strict=True)
         for what in ("mean", "min", "max")
     }
 
@@ -97,9 +114,31 @@ def _loads(
     found = surface(solver, solution, boundary=names)
     if found.lift is None:
         return {f"force_{axis}": x for axis, x in zip("xyz", found.force, strict=False)}
-    keys = "lift", "drag", "moment", "friction_drag", "lift_error", "drag_error", "moment_error"
-    loads = {key: getattr(found, key) for key in keys[: None if errors else 4]}
+    loads = {key: getattr(found, key) for key in _COEFFICIENTS[: None if errors else 4]}
     return {key: value for key, value in loads.items() if value is not None}
+
+
+def _answer(
+    solver: AbstractSolver, times: Sequence[float] | None, options: Namespace
+) -> tuple[Solution, dict[str, object]]:
+    """The solution and its loads. A ROM of runs is all in its file, so it is traced only once."""
+    mu = point_from(options.mu, solver.parameters)
+    if not (isinstance(solver, Rom) and isinstance(solver.model, Tabulated)):
+        solution = solver.solve(mu, times=times)
+        return solution, _loads(solver, solution, options, errors=True)
+    # The error bars need the runs' parameters while they are traced.
+    (skeleton, arrays), nodes = taken_apart(solver._bare()), solver.weights.nodes
+
+    def program(mu: Array, times: Array | None, *given: Array | None) -> tuple[dict, dict]:
+        rom = skeleton.filled([x if x is nodes else y for x, y in zip(arrays, given, strict=True)])
+        solution = rom.solve(mu, times=times)
+        parts = {name: x for name, x in vars(solution).items() if isinstance(x, jax.Array)}
+        return parts, _loads(rom, solution, options, errors=True)
+
+    instants = None if times is None else solver._checked_times(times)
+    key = checksum_of(options.source), options.boundary
+    parts, loads = traced_once(program, [real(mu), instants, *arrays], key)
+    return Solution(**parts, fields=solver.fields), {x: loads[x] for x in _LOADS if x in loads}
 
 
 def predict(options: Namespace) -> dict[str, object]:
@@ -116,11 +155,10 @@ def predict(options: Namespace) -> dict[str, object]:
         and origin.steps
     ):
         times = times or origin.times
-    solution = solver.solve(point_from(options.mu, solver.parameters), times=times)
+    solution, loads = _answer(solver, times, options)
     result = {"ok": solution.ok, "status": solution.message}
     if solution.status > Status.OUT_OF_RANGE:
         return result
-    loads = _loads(solver, solution, options, errors=True)
     if options.output and options.output.lower().endswith(".png"):
         shown: Any = solution
         if solution.times is not None and solution.states is not None:
@@ -132,7 +170,9 @@ def predict(options: Namespace) -> dict[str, object]:
     elif options.output:
         write_solution(options.output, solver, solution)
     result |= {"error_estimate": solution.error_estimate, "indicator": solution.indicator}
-    return result | loads | _statistics(solver, solution) | {"file": options.output}
+    return (
+        result | loads | _statistics(solver, np.asarray(solution.state)) | {"file": options.output}
+    )
 
 
 def _probe(text: str, shape: tuple[int, ...]) -> tuple[int, ...]:
@@ -158,7 +198,9 @@ def sweep(options: Namespace) -> dict[str, object]:
                 for index, name in enumerate(solver.fields)
                 for cell in probes
             }
-        return loads | (_statistics(solver, solution) if as_table else {"states": solution.state})
+        return loads | (
+            _statistics(solver, solution.state) if as_table else {"states": solution.state}
+        )
 
     result = run_sweep(
         solver, points, output, tolerance=options.tolerance, checkpoint=options.checkpoint

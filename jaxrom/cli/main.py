@@ -2,11 +2,9 @@
 
 import argparse
 import json
-import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +13,7 @@ from jaxtyping import PyTree
 
 from jaxrom import problems
 from jaxrom.cli import commands, validation
+from jaxrom.cli.cache import cache_folder
 from jaxrom.cli.demo import demo
 from jaxrom.cli.paper.reproduce import reproduce
 
@@ -134,14 +133,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _configure(single: bool) -> None:
     jax.config.update("jax_enable_x64", not single)
-    if jax.config.jax_compilation_cache_dir:  # type: ignore[attr-defined]
+    if jax.config.jax_compilation_cache_dir or not (cache := cache_folder()):  # type: ignore[attr-defined]
         return
-    try:
-        home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        cache = Path(home or Path.home() / ".cache") / "jaxrom"
-        cache.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
-        return  # With no home to write to, everything still works; it only compiles each time.
     jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 

@@ -1,5 +1,6 @@
 """Run a function over many points: in chunks, on all cores, devices and processes."""
 
+import contextlib
 import contextvars
 import functools
 import os
@@ -91,7 +92,7 @@ def _prepare(
     chunk = min(chunk, max(power_below(2 * -(-len(points) // devices) - 1), free))
     while True:
         example = np.zeros((chunk * devices, *points.shape[1:]), points.dtype)
-        with jax.set_mesh(mesh):  # Not the caller's own.
+        with contextlib.nullcontext() if mesh is None else jax.set_mesh(mesh):  # Not the caller's.
             traced = _run_chunk.trace(function, static, mesh, arrays, example)
             lowered = traced.lower()
         needs = (compiled := lowered.compile()).memory_analysis()

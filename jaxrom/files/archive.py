@@ -145,6 +145,12 @@ def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]
     return description, arrays
 
 
+def checksum_of(path: FilePath) -> str:
+    """That of a file which has been loaded."""
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(_DESCRIPTION))["sha256"]
+
+
 def _require_same(rom: Rom, saved: Mapping[str, object], fingerprint: np.ndarray) -> None:
     found = summary(rom.model)
     changes = [

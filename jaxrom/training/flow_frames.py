@@ -93,7 +93,7 @@ def flow_frame(
         shares = [np.interp(dictionary.steps[slot], frames, hat) for hat in np.eye(len(frames))]
         velocities = np.tensordot(np.reshape(shares, (-1, 1, 1)) * amounts, modes, ((0, 2), (0, 1)))
         jobs = [*zip(states[slot], velocities, strict=True)]
-        aligned = np.array(each("aligning", partial(_aligned, mesh, tracker), jobs))[:, 0]
+        aligned = np.stack([x for (x,) in each("aligning", partial(_aligned, mesh, tracker), jobs)])
         blends = partial(_blends, mesh, tracker, aligned, velocities)
         moved, fields = blends(alone := np.eye(len(nodes))), leading_fields(grid)
 
