@@ -28,9 +28,8 @@ class Shapes(eqx.Module):
     def at(self, mu: Float[Array, " d"]) -> Float[Array, "nodes axes"]:
         """The predicted nodes. Those that no run moves stay exactly."""
         shares = self.weights(mu)  # type: ignore[operator]
-        return self.nodes[0] + jnp.sum(
-            shares[:, None, None] * (self.nodes - self.nodes[:1]), axis=0
-        )
+        moves = (self.nodes - self.nodes[:1]).reshape(len(shares), -1)
+        return self.nodes[0] + dot(shares, moves).reshape(self.nodes.shape[1:])
 
     def of(self, points: Float[Array, "points d"]) -> Float[Array, "points nodes axes"]:
         """`at`, for several points."""

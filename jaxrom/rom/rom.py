@@ -35,7 +35,7 @@ from jaxrom.rom.derivatives import off_members, with_forward_derivative
 from jaxrom.rom.estimate import AbstractEstimator
 from jaxrom.rom.fits import AbstractFit, Interpolation
 from jaxrom.rom.indicator import AbstractIndicator, WholeResidual, whole_residual
-from jaxrom.rom.kriged_fit import KrigedDefect
+from jaxrom.rom.kriged_fit import KrigedDefect, KrigedFit
 from jaxrom.rom.mesh_correction import MeshCorrection
 from jaxrom.rom.other_meshes import meshed_afresh, moved_to, warn_of_another_shape
 from jaxrom.rom.report import Report
@@ -262,9 +262,8 @@ class Rom(AbstractSolver):
 
     def _by_forward_mode(self, parameters: int) -> bool:
         """A conservation fit may step through NaN, which forward mode drops and reverse keeps."""
-        if isinstance(self.fit, Interpolation) and not isinstance(
-            self.indicator, ConservationDefect
-        ):
+        direct = isinstance(self.fit, Interpolation | KrigedFit)
+        if direct and not isinstance(self.indicator, ConservationDefect):
             return parameters <= _MOST_FORWARD_PARAMETERS
         return not isinstance(self.fit, ResidualFit)
 
