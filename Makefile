@@ -14,7 +14,7 @@ quick: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m quick
 
 slow: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
 
 solvers: $(VENV)/.solvers
 	bash .ci/solvers

@@ -8,21 +8,47 @@ import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 
 import jaxrom
+from benchmarks import unstructured
 from benchmarks.measure import MEMBERS, RESULTS, Table, fastest, random_points
 
 GREEDY_CELLS, GREEDY_MEMBERS = 100, 3  # Each candidate costs a run of the paper's method.
 COUNTS = {"full model": (4, 64), "ROM": (64, 4096), "ROM gradient": (64, 4096), "greedy": (16,)}
+COUNTS |= dict.fromkeys(["mesh ROM", "mesh ROM gradient", "face residual"], (16, 256))
 ON_A_GPU = 16  # Times as many points.
 
 
 def mean_square(solution):
     return jnp.mean(solution.state[0] ** 2)
+
+
+def on_a_mesh(cells):
+    """Works on about that many nodes. Each takes points between 0 and 1."""
+    wedge = unstructured.ramp(side := round(cells**0.5))
+    mesh, places = unstructured.simplices(side, side), np.linspace(0, 1, 8)
+    x, y = np.asarray(mesh.points).T
+    fronts = [2 + np.tanh(side * (x + 0.2 * m * np.sin(4 * y) - 0.3 - 0.4 * m)) for m in places]
+    rom = jaxrom.train(jaxrom.Snapshots(np.array(fronts), {"place": places}, grid=mesh))
+
+    @eqx.filter_jit
+    def rates(model, mus):
+        def rate(share):
+            mu = jnp.array([2 + share[0], 10])
+            return jnp.abs(model.residual(model.initial_state(mu), mu)).mean()
+
+        return jax.vmap(rate)(mus)
+
+    return {
+        "mesh ROM": lambda mus: jaxrom.sweep(rom, mus, mean_square).outputs,
+        "mesh ROM gradient": lambda mus: jaxrom.sensitivities(rom, mus, mean_square).derivatives,
+        "face residual": lambda mus: rates(wedge, jnp.asarray(mus)),
+    }
 
 
 def measure(cells):
@@ -39,7 +65,7 @@ def measure(cells):
         "ROM": lambda mus: jaxrom.sweep(rom, mus, mean_square).outputs,
         "ROM gradient": lambda mus: jaxrom.sensitivities(rom, mus, mean_square).derivatives,
         "greedy": greedy,
-    }
+    } | on_a_mesh(cells)
     for what, counts in COUNTS.items():
         for count in counts + (ON_A_GPU * counts[-1],) * (jax.default_backend() != "cpu"):
             mus = random_points(model, count)
@@ -73,7 +99,7 @@ def plot(rows, grids):
             style = ("o" if backend == "cpu" else "s") + ("--" if dtype == "float32" else "-")
             colour = f"C{list(COUNTS).index(what)}"
             axes.loglog(*np.transpose(points), style, c=colour, label=f"{what}, {backend}, {dtype}")
-        axes.set(xlabel="points", ylabel="ms per point", title=f"shock tube, {cells} cells")
+        axes.set(xlabel="points", ylabel="ms per point", title=f"{cells} cells or nodes")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(RESULTS / "backends.png")
 

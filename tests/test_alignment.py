@@ -149,6 +149,7 @@ def test_greedy_meets_its_tolerance_or_says_so():
         assert jaxrom.train(model, tolerance=1e-9, max_members=6).report.stopped == "budget"
 
 
+@pytest.mark.slow
 def test_one_and_two_members(burgers, burgers_dictionary):
     single = jaxrom.train(burgers, burgers_dictionary.select([2, 2]))
     assert error(single, 0.4) < 1e-12 and single.solve(0.5).status == jaxrom.Status.OUT_OF_RANGE

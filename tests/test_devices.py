@@ -105,6 +105,7 @@ def test_trained_rom_in_float32(trained):
     assert_near(state, trained.solve(0.63).state, 1e-4)
 
 
+@pytest.mark.slow
 def test_float32_from_the_start():
     double = np.asarray(jaxrom.problems.nozzle(300).solve(1.44).state, np.float32)
     with jax.enable_x64(False):
@@ -120,6 +121,7 @@ def test_float32_from_the_start():
             rom.astype(jnp.float64)
 
 
+@pytest.mark.slow
 def test_exported_program_runs_without_jaxrom(trained, tmp_path):
     jaxrom.export(trained, tmp_path / "rom.bin", lambda sol: sol.state[0, 150])
     code = """

@@ -16,7 +16,7 @@ def blocks(page, language):
 
 
 def case(page):
-    long = page.stem in ("tutorial", "settings", "own-equation", "in-time")
+    long = page.stem in ("tutorial", "settings", "own-equation", "own-solver", "meshes", "in-time")
     return pytest.param(page, marks=[pytest.mark.slow] * long, id=page.name)
 
 

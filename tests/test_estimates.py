@@ -100,6 +100,7 @@ def test_the_report_says_where_the_rom_is_worst_and_when_it_pays(dam):
     assert "hardly reduce" in str(Report("", 0.05, (("plain", 0.06), ("aligned", 0.05))))
 
 
+@pytest.mark.slow
 def test_a_sweeps_full_runs_extend_the_rom():
     model, points = problems.burgers(64), np.linspace(0.22, 0.98, 9)
     rom = jaxrom.train(model, [0.2, 0.6, 1], frames=6)
@@ -217,6 +218,7 @@ def test_the_error_of_a_named_field(tube):
         jaxrom.relative_error(one, other, field="momentun")
 
 
+@pytest.mark.slow
 def test_the_estimate_and_relative_error_share_their_norm_on_a_stretched_grid():
     """Waves cross the fine cells, which hold most of the sum and a twentieth of the length."""
     grid = jaxrom.Grid(np.r_[np.linspace(0, 1, 100), np.geomspace(1.012, 20, 30)])

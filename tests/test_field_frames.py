@@ -93,6 +93,7 @@ def basin():
 MU = np.array([1.9, 4.4])
 
 
+@pytest.mark.slow
 def test_the_estimate_covers_the_error_and_the_tolerance_is_met(basin):
     points = basin.parameters.sample(12, seed=3)
     found, truths = jaxrom.sweep(basin, points), jaxrom.sweep(basin.model, points).outputs

@@ -104,6 +104,7 @@ def test_walls_conserve_and_2d_reproduces_1d():
         assert_near(plane[[0, 1 + axis, 3]], line[1][..., None], 1e-12)
 
 
+@pytest.mark.slow
 def test_3d_model_and_plain_rom():
     model = box(3, 6, steps=30)
     rom = jaxrom.Rom(model, jaxrom.Dictionary.sample(model, [1, 1.5, 2]), jaxrom.LeastSquares())
@@ -112,6 +113,7 @@ def test_3d_model_and_plain_rom():
     assert jaxrom.relative_error(rom.solve(1.3).state, truth) < 5e-3
 
 
+@pytest.mark.slow
 def test_nozzle_shock_and_adjoint():
     model = problems.nozzle(500)
     solve = jax.jit(lambda mu: jax.jvp(lambda mu: model.solve(mu).state, (mu,), (1.0,)))

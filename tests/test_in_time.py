@@ -256,6 +256,7 @@ def test_peak_arrival_area_and_gauges_of_a_known_history(flood):
         jaxrom.peak(jaxrom.Solution(depth, 0))
 
 
+@pytest.mark.slow
 def test_they_are_outputs_of_studies_and_of_a_command(flood, marched, tmp_path):
     def output(sol):
         read = jaxrom.gauges(marched, sol, [[12, 1]])

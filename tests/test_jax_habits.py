@@ -46,6 +46,7 @@ def test_solve_in_a_users_shard_map_and_on_explicit_axes():
     assert len(misses) == 4 and np.all(misses < 1e-7)
 
 
+@pytest.mark.slow
 def test_training_and_solving_under_strict_promotion():
     def slopes():
         rom = jaxrom.train(problems.shock_tube(24), [0, 0.5, 1], frames=2)

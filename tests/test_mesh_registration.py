@@ -177,6 +177,7 @@ def test_solids_cell_values_and_surfaces(make, settings):
     assert own < other / 3
 
 
+@pytest.mark.slow
 def test_scattered_runs_are_kriged_and_saved(tmp_path):
     n, cells = quads(41, 9)
     points = np.indices(n.shape).reshape(2, -1).T / 40

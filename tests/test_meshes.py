@@ -85,6 +85,7 @@ def test_a_shuffled_grid_gives_the_grids_own_answer(shape):
     )
 
 
+@pytest.mark.slow
 def test_a_front_on_scattered_points(tmp_path):
     points = qmc.Halton(2, seed=0).random(1500)
     values = [front(points, place) for place in PLACES]
@@ -126,6 +127,7 @@ def test_solids_and_surfaces(shape, count):
     assert gain(jaxrom.interpolate(snapshots, aligned=True), lambda mu: front(points, mu, 0.05)) > 3
 
 
+@pytest.mark.slow
 def test_own_solver_on_a_shuffled_ring():
     count = 120
     order = np.random.default_rng(0).permutation(count)

@@ -74,6 +74,7 @@ def online_tube():
     return replace(online, estimator=estimator), selection.validation
 
 
+@pytest.mark.slow
 def test_a_regressed_fit_follows_the_fit_inside_the_box_and_carries_on_outside(online_tube):
     online, validation = online_tube
     offline, estimator = with_offline_fit(online, validation), online.estimator
@@ -173,12 +174,14 @@ def test_more_members_do_not_hurt():
     assert error(nine, 0.24) < min(2 * error(five, 0.24), 0.003)
 
 
+@pytest.mark.slow
 def test_few_members_on_a_coarse_grid_are_still_aligned():
     rom = jaxrom.train(problems.shock_tube(64), [0, 0.3, 0.6, 1], frames=8)
     plain = jaxrom.interpolate(rom.model, rom.members, scheme="polynomial")
     assert errors_over_the_box(rom).mean() < errors_over_the_box(plain).mean() / 2
 
 
+@pytest.mark.slow
 def test_a_parameter_that_only_scales_does_not_hide_the_other():
     model = jaxrom.FiniteVolume(
         jaxrom.Equation(lambda u, mu: mu[0] * u),
@@ -196,6 +199,7 @@ def test_a_parameter_that_only_scales_does_not_hide_the_other():
     assert error(jaxrom.train(model, members, frames=6), [0.75, 1.3]) < 0.02
 
 
+@pytest.mark.slow
 def test_a_nearly_dry_bed_stays_wet():
     model = jaxrom.FiniteVolume(
         jaxrom.Equation(
@@ -222,6 +226,7 @@ def test_positive_snapshots_stay_positive(grid):
     assert jaxrom.sweep(rom, np.linspace(0.3, 0.7, 37)).outputs.min() > 0
 
 
+@pytest.mark.slow
 def test_cross_validation_measures_what_solve_returns():
     model = problems.burgers(64)
     rom = jaxrom.train(model, [0.2, 0.4, 0.6, 0.8, 1], frames=10)
@@ -232,6 +237,7 @@ def test_cross_validation_measures_what_solve_returns():
     assert_near(states_at(rom, coefficients_at(rom, point), point, steps)[0], wanted, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_only_past_the_final_time_is_kept():
     model = jaxrom.FiniteVolume(
         jaxrom.Equation(lambda u, mu: mu[0] * u),

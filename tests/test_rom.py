@@ -121,6 +121,7 @@ def test_pod_with_and_without_gappy_sampling(burgers, burgers_dictionary):
     assert error(jaxrom.hyper_reduce(rom, 30), 0.5) < 0.015
 
 
+@pytest.mark.slow
 def test_implicit_and_steady_nonlinear_models():
     model = problems.burgers(32, stepper="backward_euler", steps=10)
     rom = Rom(model, jaxrom.Dictionary.sample(model, [0.3, 0.45, 0.6]))

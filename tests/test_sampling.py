@@ -18,9 +18,9 @@ def flow():
     ("method", "window", "sampled"),
     [
         (METHODS[4], 1, False),
-        (METHODS[1], 70, False),
-        (METHODS[2], "all", True),
-        (METHODS[0], 50, True),
+        pytest.param(METHODS[1], 70, False, marks=pytest.mark.slow),
+        pytest.param(METHODS[2], "all", True, marks=pytest.mark.slow),
+        pytest.param(METHODS[0], 50, True, marks=pytest.mark.slow),
         (METHODS[3], 1, True),
     ],
     ids=lambda value: name(value) if value in METHODS else str(value),

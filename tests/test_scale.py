@@ -45,7 +45,8 @@ def front(m):
 
 def fronts(places=None):
     places = np.r_[0, 1, qmc.Halton(1, seed=0).random(14)[:, 0]] if places is None else places
-    return jaxrom.Snapshots([*map(front, places)], {"m": places}, fields=[*"abc"], grid=MESH)
+    runs = [*map(front, places)]
+    return jaxrom.Snapshots(runs, {"m": places}, axes="member field x", fields=[*"abc"], grid=MESH)
 
 
 def fails(*_):
@@ -86,6 +87,7 @@ def test_packing_keeps_every_bit(dtype, shape, kind, seed):
     assert (found.dtype, found.shape, found.tobytes()) == (values.dtype, shape, values.tobytes())
 
 
+@pytest.mark.slow
 def test_a_file_is_small_and_rounding_adds_no_error(rom, folder, tmp_path, monkeypatch):
     rom.save(tmp_path / "rom")
     assert np.array_equal(jaxrom.load(tmp_path / "rom").solve(0.4).state, rom.solve(0.4).state)

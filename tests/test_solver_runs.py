@@ -308,6 +308,7 @@ def test_validate_takes_the_table_beside_the_folder(run):
     assert found["rom"]["worst_error"] < 1e-10
 
 
+@pytest.mark.slow
 def test_loads_have_error_bars_between_runs_and_the_report_has_them_too():
     rom = jaxrom.train(read(DATA / "su2/euler"))
     at_a_run, between = (jaxrom.surface(rom, rom.solve(mach)) for mach in (0.55, 0.57))

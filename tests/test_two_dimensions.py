@@ -35,16 +35,12 @@ def test_burgers_2d_step_matches_its_definition():
     assert_near(after, before + dt * (rate(before) + rate(after)) / 2, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "count", "mu"),
     [
         (lambda: problems.riemann_2d(40), 5, 1.375),
-        pytest.param(
-            lambda: problems.burgers_2d(48, "forward_euler"),
-            3,
-            [4.56, 0.019],
-            marks=pytest.mark.slow,
-        ),
+        (lambda: problems.burgers_2d(48, "forward_euler"), 3, [4.56, 0.019]),
     ],
     ids=["riemann", "burgers"],
 )
