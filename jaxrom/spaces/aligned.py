@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrom.core.arrays import dot
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.spaces.dictionary import AbstractView
 
@@ -40,3 +41,21 @@ class AlignedDictionary(AbstractView):
         return jnp.where(
             same.any() & kept.any(), own + (state - jax.lax.stop_gradient(state)), state
         )
+
+
+class AbstractParametricBlend(AlignedDictionary):
+    """Its `blend` reads the parameters too. Weights alone stand for the point that they give."""
+
+    @abc.abstractmethod
+    def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+        """The state that the user gets, unless it is a member's."""
+
+    def decode(
+        self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
+    ) -> Array:
+        return self.blend(q, step, cells, stored, dot(q, self.parameters))
+
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
+        return self.or_member(self.blend(q, step, cells, stored, mu), step, cells, mu)

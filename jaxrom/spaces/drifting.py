@@ -10,7 +10,7 @@ from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.modules import replace
 from jaxrom.geometry.tracking import Tracker
 from jaxrom.geometry.transfer import Transfer
-from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.aligned import AbstractParametricBlend, AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.limits import Limits
 from jaxrom.spaces.weights import Interpolant, Weights
@@ -38,7 +38,7 @@ class Drifts(eqx.Module):
         return self.tracker.read(jnp.asarray(self.spread(state)).T, places).T
 
 
-class Drifting(AlignedDictionary):
+class Drifting(AbstractParametricBlend):
     """The `inner` space gives the saved instants.
 
     Attributes:
@@ -94,13 +94,3 @@ class Drifting(AlignedDictionary):
         speed = None if speeds is None else jnp.maximum(speeds[sides[0][0]], speeds[sides[-1][0]])
         state = self.limits(state, dot(self.unbent(mu), totals), _RIPPLES * doubt, doubt, speed)
         return state if cells is None else state[:, cells]
-
-    def decode(
-        self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
-    ) -> Array:
-        return self.blend(q, step, cells, stored, dot(q, self.parameters))
-
-    def reconstruct(
-        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
-    ) -> Array:
-        return self.or_member(self.blend(q, step, cells, stored, mu), step, cells, mu)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int8
 
 from jaxrom.core.arrays import added, dot, share_of, take
 from jaxrom.core.hints import Numbers, Step
-from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.aligned import AbstractParametricBlend
 from jaxrom.spaces.clocks import bracket
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.kriging import matern
@@ -19,7 +19,7 @@ from jaxrom.spaces.weights import Weights
 _LEEWAY = 8  # Times a cell's doubt, which is a mean over samples that mostly have no front there.
 
 
-class History(AlignedDictionary):
+class History(AbstractParametricBlend):
     """Kriging of those samples gives each mode's amount. The runs' weights only say where.
 
     Attributes:
@@ -79,13 +79,3 @@ class History(AlignedDictionary):
         speed = None if speeds is None else jnp.maximum(speeds[slot], speeds[slot + 1])
         state = self.limits(state * self.units[:, None], totals, doubt, _LEEWAY * doubt, speed)
         return state.reshape(self.shape) if cells is None else take(state, cells)
-
-    def decode(
-        self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
-    ) -> Array:
-        return self.blend(q, step, cells, stored, dot(q, self.parameters))
-
-    def reconstruct(
-        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
-    ) -> Array:
-        return self.or_member(self.blend(q, step, cells, stored, mu), step, cells, mu)
