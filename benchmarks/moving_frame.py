@@ -4,6 +4,7 @@
     python -m benchmarks.moving_frame generated FIRST_SEED COUNT
     python -m benchmarks.moving_frame wider [case ...]
     python -m benchmarks.moving_frame generated_wider FIRST_SEED COUNT
+    python -m benchmarks.moving_frame generated_compound FIRST_SEED COUNT
     python -m benchmarks.moving_frame members [problem ...]
     python -m benchmarks.moving_frame parts [case ...]
 

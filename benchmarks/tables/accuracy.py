@@ -44,6 +44,7 @@ def wider():
 GENERATED = {
     "moving_frame generated 8000 20": "generated-8000",
     "moving_frame generated_wider 8000 15": "generated_wider-8000",
+    "moving_frame generated_compound 9000 8": "generated_compound-9000",
     "fields generated 200 10": "planar-200",
 }
 

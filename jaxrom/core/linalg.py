@@ -1,7 +1,7 @@
 """Small dense linear algebra in plain array operations.
 
-Library factorisations return NaN on singular matrices, and QR loops over the batch on a GPU.
-These drop dependent directions instead, and batch everywhere.
+Library factorisations return NaN on singular matrices, and QR loops over the batch on a GPU. On a
+CPU, a batched one waits for XLA's threads while it holds one of them, so several at once can hang.
 """
 
 from collections.abc import Callable
@@ -16,6 +16,40 @@ from jaxrom.core.loops import fori_loop
 
 _MOST_PRODUCTS = 2**17  # A table of products pays only while it stays in cache.
 _SHIFT = 64  # Round-offs: enough to keep the pivots of a Gram matrix positive.
+_PIVOT_ROWS = 24
+
+
+def inverted(blocks: Float[Array, "k k *batch"]) -> Float[Array, "k k *batch"]:
+    """Gauss-Jordan elimination with partial pivoting, for small matrices."""
+    size, ones = len(blocks), (1,) * (blocks.ndim - 2)
+    index = jnp.arange(size).reshape(size, 1, *ones)
+    identity = jnp.broadcast_to(index == index.swapaxes(0, 1), blocks.shape)
+
+    def eliminate(j: Array, rows: Array) -> Array:
+        sizes = jnp.where(index >= j, jnp.abs(rows[:, j, None]), -1)
+        best = jnp.argmax(sizes, axis=0, keepdims=True)
+        pivot = jnp.take_along_axis(rows, best, 0, mode="promise_in_bounds")
+        rows, pivot = jnp.where(index == best, rows[j][None], rows), pivot / pivot[:, j, None]
+        return jnp.where(index == j, pivot, rows - rows[:, j, None] * pivot)
+
+    both = jnp.concatenate([blocks, identity.astype(blocks.dtype)], axis=1)
+    return fori_loop(size, eliminate, both)[:, size:]
+
+
+def dominant_inverse(matrix: Float[Array, "n n"], fields: int) -> Float[Array, "n n"]:
+    """Gauss-Jordan elimination by a few cells at a time, which diagonal dominance allows."""
+    size, width = len(matrix), fields * max(_PIVOT_ROWS // fields, 1)
+    padded = jnp.eye(-(-size // width) * width, dtype=matrix.dtype).at[:size, :size].set(matrix)
+
+    def eliminate(block: Array, a: Array) -> Array:
+        first = block * width
+        unit = (jnp.arange(len(a))[:, None] == first + jnp.arange(width)[None]).astype(a.dtype)
+        columns = jax.lax.dynamic_slice_in_dim(a, first, width, 1)
+        rows = jax.lax.dynamic_slice_in_dim(a, first, width)
+        pivot = inverted(jax.lax.dynamic_slice_in_dim(columns, first, width))
+        return a - dot(columns - unit, dot(pivot, rows + unit.T))
+
+    return fori_loop(len(padded) // width, eliminate, padded)[:size, :size]
 
 
 def weighted_gram(matrix: Float[Array, "k n"]) -> Callable[[Array], Array]:

@@ -15,11 +15,11 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot
 from jaxrom.core.implicit import Operator
-from jaxrom.core.loops import fori_loop, scan
+from jaxrom.core.linalg import dominant_inverse
+from jaxrom.core.loops import scan
 
 _STENCIL = ((0, 0), (-1, 0), (1, 0), (0, -1), (0, 1))
 _PRECISION = jnp.float32  # Enough for a preconditioner, and its solves are bound by memory.
-_PIVOT_ROWS = 24  # OpenBLAS stays on one thread below 32.
 
 
 class _Layout(NamedTuple):
@@ -88,25 +88,6 @@ def _each_times(blocks: Float[Array, "slots fields fields"], rows: Array) -> Arr
     return jnp.reshape(total, rows.shape)
 
 
-def _inverse(matrix: Float[Array, "n n"], fields: int) -> Float[Array, "n n"]:
-    """Gauss-Jordan elimination by a few cells at a time, which diagonal dominance allows.
-
-    LAPACK would start threads of its own for the whole matrix, and they stall a busy machine.
-    """
-    size, width = len(matrix), fields * max(_PIVOT_ROWS // fields, 1)
-    padded = jnp.eye(-(-size // width) * width, dtype=matrix.dtype).at[:size, :size].set(matrix)
-
-    def eliminate(block: Array, a: Array) -> Array:
-        first = block * width
-        unit = (jnp.arange(len(a))[:, None] == first + jnp.arange(width)).astype(a.dtype)
-        columns = jax.lax.dynamic_slice_in_dim(a, first, width, 1)
-        rows = jax.lax.dynamic_slice_in_dim(a, first, width)
-        pivot = jnp.linalg.inv(jax.lax.dynamic_slice_in_dim(columns, first, width))
-        return a - dot(columns - unit, dot(pivot, rows + unit.T))
-
-    return fori_loop(len(padded) // width, eliminate, padded)[:size, :size]
-
-
 def line_solver(
     operator: Operator, like: Float[Array, "fields ni nj"], periodic: tuple
 ) -> Operator:
@@ -132,7 +113,7 @@ def line_solver(
         lower, within, columns, upper = block
         matrix = -_each_times(lower, passed).reshape(slots, fields, slots, fields)
         matrix = matrix.at[jnp.arange(slots), :, columns].add(within)
-        inverse = _inverse(matrix.reshape(passed.shape), fields)
+        inverse = dominant_inverse(matrix.reshape(passed.shape), fields)
         return _each_times(upper.swapaxes(1, 2), inverse.T).T, inverse
 
     blocks = lower, within.swapaxes(0, 1), jnp.asarray(layout.slots.swapaxes(0, 1)), upper

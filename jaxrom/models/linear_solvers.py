@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import added, epsilon
 from jaxrom.core.implicit import Operator
+from jaxrom.core.linalg import inverted
 from jaxrom.core.loops import scan
 
 
@@ -16,13 +17,13 @@ def _product(a: Array, b: Array) -> Array:
 
 
 def _inverse(blocks: Array) -> Array:
-    """Cofactors for three fields, where a library call would cost more than the arithmetic."""
+    """Cofactors for three fields, where they cost less than elimination."""
     if len(blocks) == 1:
         return 1 / blocks
     if len(blocks) == 3:
         cofactors = jnp.cross(jnp.roll(blocks, -1, 0), jnp.roll(blocks, -2, 0), axis=1)
         return cofactors.swapaxes(0, 1) / jnp.sum(blocks[0] * cofactors[0], axis=0)
-    return jax.vmap(jnp.linalg.inv, 2, 2)(blocks)
+    return inverted(blocks)
 
 
 def solve_banded(

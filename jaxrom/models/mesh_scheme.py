@@ -11,6 +11,7 @@ import scipy.sparse
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import added, computed_once, indices, take
+from jaxrom.core.linalg import inverted
 from jaxrom.core.modules import replace
 from jaxrom.core.tolerances import SAME
 from jaxrom.geometry.face_table import (
@@ -88,7 +89,7 @@ def _gradient_weights(gaps: Array) -> Array:
     moments = jnp.sum(gaps[:, None] * scaled[None], axis=2)
     # In a single layer of cells nothing tells the slope across it, which this makes zero.
     floor = (SAME**2 + jnp.finfo(gaps.dtype).eps) * jnp.eye(len(gaps), dtype=gaps.dtype)
-    inverses = jnp.linalg.inv(moments.T + floor[None]).T
+    inverses = inverted(moments + floor[..., None])
     return jnp.sum(inverses[:, :, None] * scaled[None], axis=1)
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxrom.core.arrays import dot, extended, indices, roomy
 from jaxrom.core.implicit import Operator
+from jaxrom.core.linalg import dominant_inverse, inverted
 from jaxrom.core.loops import fori_loop
 from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.graphs import colours, even_colours, merged, neighbour_table, pairs
@@ -120,7 +121,8 @@ def _sweeping(level: _Level, entries: Float[Array, "entries fields fields"]) -> 
     (count, _, slots), fields = level.columns.shape, entries.shape[1]
     blocks = entries.reshape(*level.columns.shape, fields, fields)
     identity = jnp.eye(fields, dtype=entries.dtype)[None, None]
-    inverses = jnp.linalg.inv(jnp.where(level.empty[..., None, None], identity, blocks[:, 0]))
+    diagonal = jnp.where(level.empty[..., None, None], identity, blocks[:, 0])
+    inverses = inverted(diagonal.T).T
     others = jnp.moveaxis(blocks[:, 1:], 1, 3).reshape(count, slots, fields, -1)
     return inverses, others, level.columns[:, 1:].swapaxes(1, 2)
 
@@ -131,7 +133,7 @@ def _dense_inverse(level: _Level, entries: Array) -> Array:
     matrix = matrix.at[jnp.arange(slots)[None], level.columns[0]].add(
         entries.reshape(width, slots, fields, fields)
     )
-    return jnp.linalg.inv(matrix.swapaxes(1, 2).reshape(fields * slots, -1))
+    return dominant_inverse(matrix.swapaxes(1, 2).reshape(fields * slots, -1), fields)
 
 
 class Cycle(eqx.Module):

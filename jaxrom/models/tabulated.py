@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import dot
 from jaxrom.core.hints import AnyArray, Points, Step
+from jaxrom.core.linalg import factorise
 from jaxrom.geometry.grid import Grid
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case
@@ -122,8 +123,8 @@ class WithLaw(Tabulated):
         """
         kept = jnp.pad(self.nodes, [(0, 0), (1, 0)], constant_values=1)
         weighed = usable[:, None] * kept
-        inverse = jnp.linalg.pinv(dot(kept.T, weighed), hermitian=True)
-        return jnp.diag(usable) - dot(dot(weighed, inverse), weighed.T)
+        solved = jax.vmap(factorise(dot(kept.T, weighed)))(weighed)
+        return jnp.diag(usable) - dot(solved, weighed.T)
 
     def conserved(self, state: Array, mu: Array) -> Array:
         """The equation's fields, from the runs'."""
