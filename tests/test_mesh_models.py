@@ -156,3 +156,10 @@ def test_what_a_mesh_cannot_take_is_refused(options, message):
             {"a": (0, 1)},
             **options,
         )
+
+
+def test_a_steady_solve_factorises_nothing_by_lapack():
+    """Several batched calls at once can take all of XLA's threads, and wait for ever."""
+    model = unstructured.ramp(8)
+    text = jax.jit(lambda mu: model.solve(mu).state).lower(jnp.array([2.5, 10.0])).as_text()
+    assert "getrf" in jax.jit(jnp.linalg.inv).lower(jnp.eye(2)).as_text() and "getrf" not in text

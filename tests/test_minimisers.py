@@ -8,7 +8,7 @@ from scipy.optimize import minimize as scipy_minimize
 
 import jaxrom
 from benchmarks.exact import KINDS, awkward_problem, least_l1
-from jaxrom.core.linalg import ridge_solve
+from jaxrom.core.linalg import dominant_inverse, inverted, ridge_solve
 from tests.helpers import CONSTRAINTS, METHODS, assert_near, central, name
 
 
@@ -158,3 +158,16 @@ def test_an_ill_conditioned_ridge_problem_in_float32():
     found = ridge_solve(jnp.asarray(matrix), jnp.asarray(wanted), 0.25, jnp.asarray(centre))
     assert found.dtype == np.float32
     assert_near(found, np.linalg.lstsq(*stacked)[0], 1e-2)
+
+
+@given(seed=st.integers(0, 999), size=st.sampled_from([1, 2, 5]))
+def test_small_blocks_are_inverted_whatever_their_diagonal(seed, size):
+    blocks = np.random.default_rng(seed).normal(size=(size, size, 3, 4))
+    blocks[0, 0] *= size == 1
+    assert np.allclose(jax.jit(inverted)(blocks).T, np.linalg.inv(blocks.T), 1e-8, 1e-10)
+
+
+def test_a_dominant_matrix_is_inverted_by_cells():
+    cells = np.kron(np.eye(13), [[0, 30, 0], [0, 0, 30], [30, 0, 0]])
+    matrix = cells + np.random.default_rng(0).normal(size=cells.shape)
+    assert_near(dominant_inverse(jnp.asarray(matrix), 3) @ matrix, np.eye(39), 1e-12)
