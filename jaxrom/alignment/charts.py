@@ -18,6 +18,7 @@ from jaxrom.geometry.grid import Grid, edges_around, ticks_of
 from jaxrom.geometry.mesh import Mesh
 
 _SMALLER_BOX = 0.5  # The axes are turned if that shrinks the points' box to this share.
+_LOOKED_AT = 2**16  # Points whose neighbours tell the spacing.
 _LEVELS = 2**12  # Quantiles of a coordinate: finer than any raster's lines.
 
 
@@ -101,15 +102,12 @@ def _evened(x: Float[np.ndarray, " n"], pieces: int) -> Callable:
     return scipy.interpolate.PchipInterpolator(np.r_[0, shares[1:-1], 1], knots)
 
 
-def raster_of(mesh: Mesh, most_cells: int) -> Raster:
-    """The raster for points that fill a region or a surface."""
-    distinct, first, back = np.unique(
-        np.asarray(mesh.points, float), axis=0, return_index=True, return_inverse=True
-    )
-    points = _unrolled(_flattened(distinct))
+def _ticks(points: Points, most_cells: int) -> tuple[list[np.ndarray], bool]:
+    """A raster's lines along each axis for distinct points, and whether those fill a region."""
     count, axes = points.shape
     solid = axes == 2 or thinness(points, 2) > BARE_POINTS.thin
-    gaps, near = KDTree(points).query(points, min(4 * BARE_POINTS.neighbours, count))
+    some = points[np.random.default_rng(0).permutation(count)[:_LOOKED_AT]]
+    gaps, near = KDTree(points).query(some, min(4 * BARE_POINTS.neighbours, count))
     fine, coarse = np.quantile(gaps[:, -1], [0.25, 0.95])
     # Stretched lines bend the path of a front, so they are only for meshes that need them.
     graded = coarse > BARE_POINTS.grading * fine
@@ -124,11 +122,34 @@ def raster_of(mesh: Mesh, most_cells: int) -> Raster:
         cells *= np.clip(np.ptp(points, axis=0).prod() / (count * volume), 1, BARE_POINTS.grading)
     scale = (min(cells, most_cells, BARE_POINTS.most_cells) * spacing.prod()) ** (1 / axes)
     shape = np.maximum(np.round(scale / spacing), 4).astype(int)
-    ticks = [m(np.linspace(0, 1, count)) for m, count in zip(maps, shape, strict=True)]
-    centres = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, axes)
-    places = [np.interp(x, t, np.arange(len(t))) for x, t in zip(points.T, ticks, strict=True)]
+    return [m(np.linspace(0, 1, count)) for m, count in zip(maps, shape, strict=True)], solid
+
+
+def _laid_out(given: Points) -> tuple[Points, np.ndarray, np.ndarray]:
+    """The distinct points in a raster's coordinates, each one's first copy, and the way back."""
+    distinct, first, back = np.unique(given, axis=0, return_index=True, return_inverse=True)
+    return _unrolled(_flattened(distinct)), first, back.ravel()
+
+
+def _among(points: Points, ticks: list[np.ndarray]) -> Float[np.ndarray, "axes n"]:
+    pairs = zip(points.T, ticks, strict=True)
+    return np.array([np.interp(x, own, np.arange(len(own))) for x, own in pairs])
+
+
+def places_of(given: Points) -> tuple[Float[np.ndarray, "axes n"], tuple[int, ...]]:
+    """Where points lie in the unit box of their raster, and its shape."""
+    points, _, back = _laid_out(given)
+    shape = tuple(map(len, ticks := _ticks(points, BARE_POINTS.most_cells)[0]))
+    return _among(points, ticks)[:, back] / np.subtract(shape, 1)[:, None], shape
+
+
+def raster_of(mesh: Mesh, most_cells: int) -> Raster:
+    """The raster for points that fill a region or a surface."""
+    points, first, back = _laid_out(np.asarray(mesh.points, float))
+    ticks, solid = _ticks(points, most_cells)
+    centres = np.stack(np.meshgrid(*ticks, indexing="ij"), axis=-1).reshape(-1, len(ticks))
     return Raster(
-        Grid.uniform(shape.tolist(), *[(0, count) for count in shape]),
-        np.array(places)[:, back.ravel()],
+        Grid.uniform([*map(len, ticks)], *[(0, len(own)) for own in ticks]),
+        _among(points, ticks)[:, back],
         Scattered(points, first, centres, solid),
     )

@@ -14,8 +14,7 @@ from jaxrom.cli.comparison import baseline, compare, errors, scored
 from jaxrom.cli.inputs import check_output, points_from, snapshots_from, solver_from
 from jaxrom.core.modules import replace
 from jaxrom.files.sources.merging import same_points
-from jaxrom.files.sources.run import product_points
-from jaxrom.geometry.grid import CurvilinearGrid, Grid
+from jaxrom.geometry.grid import CurvilinearGrid, Grid, product_points
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.triangulation import can_triangulate
 from jaxrom.models.solver import Solution

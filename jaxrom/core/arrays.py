@@ -18,6 +18,8 @@ from jaxrom.core.hints import AnyArray, Numbers
 from jaxrom.core.loops import scan
 
 Tree = TypeVar("Tree")
+_ALIGNMENT = 64  # In bytes.
+_LARGE = 2**20  # Values, of which a second copy is worth avoiding.
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -43,9 +45,19 @@ def tiny(like: AnyArray) -> float:
 def real(values: Numbers) -> Float[Array, "..."]:
     """An array of the default floating type."""
     dtype = jnp.result_type(float)
+    if isinstance(values, np.ndarray) and values.size > _LARGE and values.dtype != dtype:
+        np.copyto(converted := empty_for_device(values.shape, dtype), values, "unsafe")
+        return jax.device_put(converted)
     if isinstance(values, np.ndarray | float | int):  # JAX would compile a conversion.
         return jax.device_put(np.asarray(values, dtype))
     return jnp.asarray(values, dtype=dtype)
+
+
+def empty_for_device(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """An array so aligned that `jax.device_put` takes it to a CPU without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _ALIGNMENT, np.uint8)
+    return room[-room.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def indices(values: AnyArray) -> Int[Array, "..."]:

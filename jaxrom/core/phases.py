@@ -5,6 +5,7 @@ import contextvars
 import dataclasses
 import functools
 import importlib.util
+import itertools
 import operator
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,11 +15,12 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jaxtyping import PyTree
+from threadpoolctl import threadpool_limits
 
 from jaxrom.core.checkpoints import Checkpoints, digest
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import FilePath
-from jaxrom.core.parallel import in_threads, progress_bar
+from jaxrom.core.parallel import in_threads, progress_bar, worker_count
 
 Job = TypeVar("Job")
 Arrays = Sequence[np.ndarray]
@@ -100,7 +102,8 @@ def _task(work: bytes, x64: bool, jobs: Sequence) -> list[list[np.ndarray]]:
 def _finished(work: Callable, jobs: dict[int, Job]) -> Iterator[tuple[int, Arrays]]:
     """The result of each job, with its number."""
     if not jobs or (executor := (_CURRENT.get() or Training()).executor) is None:
-        yield from zip(jobs, in_threads(numpy_promotion()(work), jobs.values()), strict=True)
+        with threadpool_limits(1, "blas"):  # Its own threads would fight ours for the cores.
+            yield from zip(jobs, in_threads(numpy_promotion()(work), jobs.values()), strict=True)
         return
     shared = _packed(work), jax.config.read("jax_enable_x64")
     groups = np.array_split(list(jobs), min(len(jobs), _TASKS))
@@ -131,3 +134,12 @@ def each(
         if store:
             store.save(keys[number], result)
     return [found[number] for number in range(len(jobs))]
+
+
+def each_in_turn(
+    what: str, work: Callable[[Job], Arrays], jobs: Iterator[Job], total: int
+) -> Iterator[Arrays]:
+    """As `each`, for jobs and results of which memory holds only a few."""
+    for _ in counted(range(0, total, few := worker_count()), what):
+        found = dict(_finished(work, dict(enumerate(itertools.islice(jobs, few)))))
+        yield from (found[number] for number in range(len(found)))

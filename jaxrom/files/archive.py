@@ -18,13 +18,13 @@ from jaxtyping import Array
 from jaxrom import problems
 from jaxrom.compat.migrations import VERSION, migrated
 from jaxrom.core.arrays import cast
-from jaxrom.core.checkpoints import atomic_write
+from jaxrom.core.checkpoints import atomic_write, digest
 from jaxrom.core.hints import FilePath
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.core.parallel import in_threads
 from jaxrom.files.arrays import read_npy
-from jaxrom.files.packing import Way, packed, unpacked
+from jaxrom.files.packing import Way, in_pieces, joined, packed, unpacked
 from jaxrom.files.schema import decode, encode
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
@@ -69,11 +69,11 @@ def summary(model: AbstractModel) -> dict[str, object]:
 
 def _checksum(description: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> str:
     body = {key: value for key, value in description.items() if key != "sha256"}
-    digest = hashlib.sha256(json.dumps(body, sort_keys=True).encode())
+    found = hashlib.sha256(json.dumps(body, sort_keys=True).encode())
     for name, array in sorted(arrays.items()):
-        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
-        digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+        found.update(f"{name} {array.dtype.str} {array.shape}".encode())
+        found.update(np.ascontiguousarray(array).data)
+    return found.hexdigest()
 
 
 @write.register
@@ -91,22 +91,22 @@ def _save(rom: Rom, path: FilePath) -> None:
         "members": np.asarray(rom.members).tolist(),
         "rom": encode(rom if tabulated else replace(rom, model=None), "rom", arrays),
     }
-    ways, entries = dict[str, dict](), dict[str, np.ndarray]()
-    for name, (way, own) in zip(
-        arrays, in_threads(lambda x: packed(*x), arrays.items()), strict=True
-    ):
-        ways |= {} if way is None else {name: way._asdict()}
-        entries |= own
-    description["packed"] = ways
-    description["sha256"] = _checksum(description, entries)
+    ways, digests = dict[str, dict](), dict[str, np.ndarray]()
+    description["pieces"], arrays = in_pieces(arrays)
     with (
         atomic_write(path) as file,
         zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive,
     ):
+        found = in_threads(lambda x: packed(*x), arrays.items())
+        for name, (way, entries) in zip(arrays, found, strict=True):
+            ways |= {} if way is None else {name: way._asdict()}
+            for key, array in entries.items():
+                digests[key] = digest(array)
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+        description["packed"] = ways
+        description["sha256"] = _checksum(description, digests)
         archive.writestr(zipfile.ZipInfo(_DESCRIPTION), json.dumps(description, indent=1))
-        for name, array in entries.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
 
 
 def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -127,10 +127,13 @@ def read_archive(path: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]
                 for name in set(archive.namelist()) - {_DESCRIPTION}:
                     with archive.open(name) as member:
                         arrays[name.removesuffix(".npy")] = read_npy(member, name)
-                if description["sha256"] != _checksum(description, arrays):
+                hashed = jax.tree.map(digest, arrays) if "packed" in description else arrays
+                if description["sha256"] != _checksum(description, hashed):
                     raise ValueError("its checksum does not match")
                 for name, way in description.get("packed", {}).items():
                     arrays[name] = unpacked(name, Way(**way), arrays)
+                for name, (axis, count) in description.get("pieces", {}).items():
+                    arrays[name] = joined([arrays.pop(f"{name}.{n}") for n in range(count)], axis)
                 description["rom"] = migrated(description["rom"], arrays, description["version"])
     except (*damage, RuntimeError) as error:
         raise ValueError(

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrom.core.arrays import empty_for_device
 from jaxrom.core.memory import require_memory
 from jaxrom.core.tolerances import TINY
 
 _LEAST = 2**12  # Values. A smaller array is kept as it is.
+_PIECE = 2**22  # Values. Packing holds several copies of so many.
 _SAMPLE = 2**15  # Values, on which the ways are compared.
 _LONGEST = 2**11  # Of an axis along which values may share an exponent.
 _NO_BITS = 2**10  # The exponent of zeros.
@@ -131,3 +133,26 @@ def unpacked(name: str, way: Way, entries: Mapping[str, np.ndarray]) -> np.ndarr
             whole[row] += _guess(whole, entries[f"{name}.weights"], row)
         rows = np.ldexp(whole.astype(float), entries[f"{name}.exponents"])
     return np.moveaxis(rows.reshape(planes.shape[1:]), 0, way.axis).astype(way.dtype, "C")
+
+
+def in_pieces(arrays: Entries) -> tuple[dict[str, tuple[int, int]], Entries]:
+    """Large arrays, cut along their longest axis; and for each, that axis and how many pieces."""
+    cuts, found = {}, {}
+    for name, array in arrays.items():
+        if array.size <= _PIECE:
+            found[name] = array
+            continue
+        cuts[name] = axis, count = int(np.argmax(array.shape)), -(-array.size // _PIECE)
+        found |= {f"{name}.{n}": x for n, x in enumerate(np.array_split(array, count, axis))}
+    return cuts, found
+
+
+def joined(pieces: list[np.ndarray], axis: int) -> np.ndarray:
+    """The array that was cut into these, which are let go one by one."""
+    shape = [*pieces[0].shape]
+    shape[axis] = end = sum(piece.shape[axis] for piece in pieces)
+    whole = empty_for_device(tuple(shape), pieces[0].dtype)
+    while pieces:
+        piece = pieces.pop().swapaxes(0, axis)
+        whole.swapaxes(0, axis)[end - len(piece) : end], end = piece, end - len(piece)
+    return whole

@@ -55,6 +55,7 @@ from jaxrom.spaces.moving_frame import MovingFrame, Slabs
 from jaxrom.spaces.node_maps import NodeMaps
 from jaxrom.spaces.pod import Pod
 from jaxrom.spaces.positivity import Positivity
+from jaxrom.spaces.raster_frame import RasterFrame
 from jaxrom.spaces.variables import Variables
 from jaxrom.spaces.warped import WarpedDictionary
 from jaxrom.spaces.weights import Weights
@@ -102,6 +103,9 @@ SCHEMA = {
     "staged": _record(Staged, "dictionary clocks times"),
     "reordered": _record(Reordered, "dictionary inner places order"),
     "rastered": _record(Rastered, "dictionary inner places nearest details"),
+    "raster_frame": _record(
+        RasterFrame, "dictionary places maps aligned in_place middles units bounds raster"
+    ),
     "flow_frame": _record(
         FlowFrame,
         "dictionary tracker modes coefficients aligned mobility in_place corrections held bounds "

@@ -1,7 +1,7 @@
 """Structured grids: Cartesian in any number of dimensions, and body-fitted in two."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -214,3 +214,8 @@ def _closed(corners: np.ndarray, axis: int, periodic: bool | None) -> bool:
         )
     lines[-1] = lines[0] + shift
     return True
+
+
+def product_points(axes: Iterable[np.ndarray]) -> Float[np.ndarray, "n axes"]:
+    """All combinations of coordinates, with the last axis fastest."""
+    return np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")], axis=1).astype(float)

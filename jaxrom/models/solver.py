@@ -172,6 +172,10 @@ class AbstractSolver(eqx.Module):
             _TAKEN_APART[self] = taken_apart(self._bare())
         return without_explicit_axes(_solve, mu, *_TAKEN_APART[self], mu, times, cells)
 
+    def _narrows(self, cells: np.ndarray) -> bool:
+        """Whether so many probes cost less than the whole state."""
+        return False
+
     def _narrowed(self, cells: np.ndarray) -> Self:
         """A solver that answers these probes alone, where that is cheaper; else this one."""
         return self

@@ -41,7 +41,9 @@ from jaxrom.rom.other_meshes import meshed_afresh, moved_to, warn_of_another_sha
 from jaxrom.rom.report import Report
 from jaxrom.rom.residuals import Trial
 from jaxrom.rom.windows import ResidualFit
+from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.positivity import Positivity
+from jaxrom.spaces.raster_frame import RasterFrame
 from jaxrom.spaces.space import AbstractSpace
 from jaxrom.spaces.wall_frame import WallFrame
 from jaxrom.spaces.weights import Interpolant, Scheme, Weights, weights_at
@@ -219,12 +221,18 @@ class Rom(AbstractSolver):
     def _covers(self, times: AnyArray) -> AnyArray:
         return self.model._covers(times)
 
-    def _narrowed(self, cells: np.ndarray) -> Self:
+    def _narrows(self, cells: np.ndarray) -> bool:
         # A residual reads other cells than the probes.
         if isinstance(self.fit, ResidualFit) or not isinstance(self.indicator, KrigedDefect | None):
-            return self
-        space = WallFrame.of(self.space, cells) if is_concrete(self.space) else None
-        return self if space is None else replace(self, space=space)
+            return False
+        if isinstance(self.space, RasterFrame):
+            return len(cells) << len(self.space.raster) < math.prod(self.shape)
+        return is_concrete(self.space) and WallFrame.suits(self.space, cells)
+
+    def _narrowed(self, cells: np.ndarray) -> Self:
+        if isinstance(self.space, FlowFrame) and self._narrows(cells):
+            return replace(self, space=WallFrame.of(self.space, cells))
+        return self
 
     def _bare(self) -> Self:
         return replace(self, report=None)

@@ -61,13 +61,15 @@ class WallFrame(AlignedDictionary):
     inner: FlowFrame
     nodes: Int[Array, " n"]
 
+    @staticmethod
+    def suits(space: AbstractSpace, cells: np.ndarray) -> bool:
+        """Whether the space is a `FlowFrame`, and the cells are nodes of its boundary."""
+        nodal = isinstance(space, FlowFrame) and not space.first
+        return nodal and bool(np.asarray(space.tracker.rank)[cells].all())  # type: ignore[attr-defined]
+
     @classmethod
-    def of(cls, space: AbstractSpace, cells: np.ndarray) -> Self | None:
-        """None unless the space is a `FlowFrame`, and the cells are nodes of its boundary."""
-        if not isinstance(space, FlowFrame) or space.first:
-            return None
-        if not np.asarray(space.tracker.rank)[cells].all():
-            return None
+    def of(cls, space: FlowFrame, cells: np.ndarray) -> Self:
+        """For cells that it `suits`."""
         whole = jax.tree.map(np.asarray, space)
         tracker, kept = _skin(whole.tracker, cells)
         nodes = kept[: len(tracker.home)]

@@ -155,7 +155,7 @@ class Output:
             return None
         cells = np.unique(np.concatenate(read)) if read else np.zeros(0, int)
         few = len(cells) <= min(_MOST_PROBES, self._size // 16)
-        return cells if len(cells) and (few or solver._narrowed(cells) is not solver) else None
+        return cells if len(cells) and (few or solver._narrows(cells)) else None
 
     def _apply(self, solution: Solution) -> PyTree:
         if (cells := self.cells) is None:

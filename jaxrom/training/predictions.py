@@ -17,6 +17,7 @@ from jaxrom.spaces.flow_frame import FlowFrame
 from jaxrom.spaces.history import History
 from jaxrom.spaces.mesh_frames import Rastered
 from jaxrom.spaces.moving_frame import MovingFrame
+from jaxrom.spaces.raster_frame import RasterFrame
 
 _VALUES_PER_CALL = 2**16
 AT_ONCE = 16  # Points in one call: cross-validation has few, and the rest would be padding.
@@ -64,16 +65,17 @@ def states_when(
     rom: Rom, qs: np.ndarray, mus: np.ndarray, instants: np.ndarray
 ) -> Float[np.ndarray, "points instants fields *cells"]:
     """The blends at some instants: shares of the run for a moving frame, and steps otherwise."""
+    instants, repeats = np.unique(instants, return_inverse=True)
     rows = *(np.repeat(x, len(instants), axis=0) for x in (qs, mus)), np.tile(instants, len(qs))
     each = (
         _each_on_a_line
         if len(rom.shape) == 1
-        and not isinstance(rom.space, Rastered | FlowFrame | History | Drifting)
+        and not isinstance(rom.space, Rastered | RasterFrame | FlowFrame | History | Drifting)
         else _each_in_space
     )
     size = min(max(_VALUES_PER_CALL // math.prod(rom.space.shape), 1), AT_ONCE)
     found = each(_interpolating(rom), *rows, size=size)
-    return found.reshape(len(qs), len(instants), *found.shape[1:])
+    return found.reshape(len(qs), len(instants), *found.shape[1:])[:, repeats]
 
 
 def states_at(

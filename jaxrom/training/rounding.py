@@ -13,14 +13,23 @@ from jaxrom.spaces.weights import Weights, apart
 # step, so even an answer that a fit makes five times better gains under 0.2% of its error.
 _STEP = 1 / 32
 _VELOCITY_STEP = 2.0**-13  # Of a vertex's largest: a front that moves 30 cells is 0.001 off.
+_NODE_STEP = 2.0**-26  # Of a node's travel, which may be a million of its cell's heights.
 _FINEST = 2.0**-24  # Of a value.
 
 
-def rounded(values: np.ndarray, steps: np.ndarray, axis: int) -> np.ndarray:
+def rounded(
+    values: np.ndarray, steps: np.ndarray, axis: int, finest: float = _FINEST
+) -> np.ndarray:
     """To multiples of the power of two below each step, which is the same along an axis."""
-    steps = np.maximum(steps, _FINEST * np.abs(values).max(axis=axis, keepdims=True, initial=0))
+    steps = np.maximum(steps, finest * np.abs(values).max(axis=axis, keepdims=True, initial=0))
     exponents = np.frexp(steps)[1] - 1
     return np.ldexp(np.round(np.ldexp(values, -exponents)), exponents) + 0.0  # No negative zeros.
+
+
+def rounded_nodes(nodes: Float[np.ndarray, "runs nodes axes"]) -> np.ndarray:
+    """Shapes are mostly blends of a few, and then all later ones pack into almost nothing."""
+    travel = np.ptp(nodes, axis=0)
+    return np.where(travel > 0, rounded(nodes, _NODE_STEP * travel, 0, 2.0**-50), nodes)
 
 
 def _misses(runs: Float[np.ndarray, "instants runs a b"], nodes: np.ndarray) -> np.ndarray:

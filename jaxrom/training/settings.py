@@ -253,6 +253,22 @@ class InTime:
 
 
 @dataclasses.dataclass(frozen=True)
+class Large:
+    """Meshes that are aligned on a raster, for their size."""
+
+    points: int = 200_000
+    """With more, registering on the cells takes over 6 GB even in 2D."""
+    simplices: int = 500_000
+    """Likewise, unless a law needs the cells. A brick with a value in it is cut into 12."""
+    sampled: int = 2**15
+    """The points at which candidates are measured. A front 1% as wide as the mesh has 300."""
+    sharpenings: int = 3
+    """Rounds of adding to an aligned run what its reading misses. Each about halves the blur."""
+    emptiness: float = 0.1
+    """A node of the raster with less than this share of a point follows a coarser raster."""
+
+
+@dataclasses.dataclass(frozen=True)
 class Memory:
     """The bytes that aligning runs on a mesh takes, from peaks measured in double precision."""
 
@@ -270,9 +286,11 @@ class Memory:
     """Of a bare point, in 2D and in 3D: Delaunay's simplices, and the slopes."""
     per_pixel: tuple[float, float] = (1500, 6000)
     """Of a raster's cell: its stencil."""
+    per_large: tuple[float, float] = (1000, 12)
+    """Of a point and of a value, where the mesh is too large to register on."""
 
 
 LAW_FIT, IN_TIME = LawFit(), InTime()
 CHOICE, ESTIMATE, FRAMING, OFFLINE = Choice(), Estimate(), Frames(), Offline()
 SEARCH, SAMPLING, SCREENING = Search(), Sampling(), Screening()
-MEMORY = Memory()
+LARGE, MEMORY = Large(), Memory()

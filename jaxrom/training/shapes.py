@@ -15,6 +15,7 @@ from jaxrom.geometry.triangulation import Triangulation, can_triangulate
 from jaxrom.models.tabulated import Shapes
 from jaxrom.spaces.kriging import Kriging
 from jaxrom.spaces.weights import unit_points
+from jaxrom.training.rounding import rounded_nodes
 
 
 class Morphed(NamedTuple):
@@ -65,4 +66,4 @@ def morphed(
         nodes = np.array(moved)
     spread = (nodes - nodes.mean(axis=0)).reshape(len(nodes), -1)
     weights = Kriging.fitted(points, spread @ spread.T).weights(points)
-    return Morphed(reference, Shapes(real(nodes), weights), np.stack(values, axis=1))
+    return Morphed(reference, Shapes(real(rounded_nodes(nodes)), weights), np.stack(values, axis=1))

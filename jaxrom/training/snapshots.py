@@ -137,7 +137,7 @@ class Snapshots:
             if len({np.shape(run) for run in values}) > 1:
                 raise ValueError("The runs differ in shape. Give each its own Mesh, as grid=[...].")
             values = np.ma.stack(values) if any(map(np.ma.is_masked, values)) else values
-        require_memory(24.0 * math.prod(np.shape(values)), "These snapshots", "Keep fewer instants")
+        require_memory(16.0 * math.prod(np.shape(values)), "These snapshots", "Keep fewer instants")
         self.values, self.grid = self._arranged(values, axes, grid, len(self.points))
         require_one_run_each(self.values, np.asarray(real(self.points)))
 

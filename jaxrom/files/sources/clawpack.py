@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrom.files.sources.run import Run, product_points
+from jaxrom.files.sources.run import Run
 from jaxrom.files.text import numbers, read_lines
+from jaxrom.geometry.grid import product_points
 
 FRAME = re.compile(r"(.+)\.q(\d{4,})")
 

@@ -8,15 +8,17 @@ import numpy as np
 import scipy
 from scipy.spatial import KDTree
 
+from jaxrom.core.arrays import empty_for_device
 from jaxrom.core.memory import require_memory
-from jaxrom.files.sources.run import Run, product_points
+from jaxrom.files.sources.run import Run
 from jaxrom.geometry.faces import varying_axes
-from jaxrom.geometry.grid import Grid, edges_around, ticks_of
+from jaxrom.geometry.grid import Grid, edges_around, product_points, ticks_of
 from jaxrom.geometry.mesh import Mesh
 
 _SAME_TIME = 1e-5  # Of the run: times are often written with six digits.
 _SIX_DIGITS = 1e-5  # Of a coordinate.
 _LARGEST = np.float64(1e150)  # Its square overflows, so it is a marker and no quantity.
+_SHARED = 2**25  # So many values are not copied again for the ROM.
 _SAME_POINT = 0.05  # Of the way to the nearest other point.
 
 
@@ -251,9 +253,9 @@ def stacked(runs: Sequence[Run], times: np.ndarray | None) -> np.ndarray:
     """(instants, members, fields, *cells)."""
     names, first = list(runs[0].fields), next(iter(runs[0].fields.values()))
     shape = (1 if times is None else len(times), len(runs), len(names), *first.shape[1:])
-    require_memory(24.0 * np.prod(shape, dtype=float), "These snapshots", "Keep fewer instants")
+    require_memory(16.0 * np.prod(shape, dtype=float), "These snapshots", "Keep fewer instants")
     kind = np.result_type(np.float32, *{x.dtype for run in runs for x in run.fields.values()})
-    values = np.empty(shape, kind)
+    values = (empty_for_device if np.prod(shape) > _SHARED else np.empty)(shape, kind)
     for member, run in enumerate(runs):
         own = np.stack([run.fields[name] for name in names], axis=1)
         if times is not None and run.times is not None and len(times) > 1:

@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxrom.files.arrays import require_array_room
 from jaxrom.files.sources.containers import Contents
-from jaxrom.files.sources.run import Request, Run, components, product_points
-from jaxrom.geometry.grid import Grid
+from jaxrom.files.sources.run import Request, Run, components
+from jaxrom.geometry.grid import Grid, product_points
 from jaxrom.training.array_axes import AmbiguousAxes, Sizes, arranged, axis_names, listed_axes
 
 _AXIS = r"{0}|{0}[-_ ]?(c|coord(inate)?s?|centres?|centers?)|coord(inate)?s?[-_]?{0}"

@@ -2,7 +2,7 @@
 
 import importlib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType, ModuleType
 from typing import NamedTuple
 
@@ -72,11 +72,6 @@ class Run(NamedTuple):
 def is_counter(name: str) -> bool:
     """Whether a name is that of a label, such as "run" or "case_id"."""
     return bool(_COUNTER.fullmatch(name.casefold()))
-
-
-def product_points(axes: Iterable[np.ndarray]) -> Float[np.ndarray, "n axes"]:
-    """All combinations of coordinates, with the last axis fastest."""
-    return np.stack([x.ravel() for x in np.meshgrid(*axes, indexing="ij")], axis=1).astype(float)
 
 
 def components(name: str, count: int) -> list[str]:

@@ -105,12 +105,13 @@ class Tabulation:
         nodes = np.asarray(jax.vmap(box.unit)(real(np.array([x.mu for x in flows]))), float)[sound]
         smoothers: list[Smoother] = []
         for end, count in zip(np.cumsum([0, *parts]), [1, *parts], strict=True):
-            rows, amounts = found[end].modes
-            rows, amounts = rows.astype(np.float32), amounts[sound] - amounts[sound].mean(axis=0)
-            smoothers += [best_smoother(nodes, amounts @ (rows @ rows.T) @ amounts.T)] * count
+            rows, shares = found[end].modes
+            rows, shares = rows.astype(np.float32), shares[sound] - shares[sound].mean(axis=0)
+            smoothers += [best_smoother(nodes, shares @ (rows @ rows.T) @ shares.T)] * count
         pairs, most = [*zip(found, smoothers, strict=True)], max(len(x.modes.rows) for x in found)
         errors, doubts = map(np.array, zip(*(self._misses(*x) for x in pairs), strict=True))
         padded = [own.modes.padded(most) for own in found]
+        amounts = [b.fit @ a.amounts[sound] for a, b in zip(padded, smoothers, strict=True)]
         steps = np.concatenate([[0], *(n + np.arange(1, x + 1) / x for n, x in enumerate(parts))])
         space = History(
             dictionary,
@@ -119,9 +120,7 @@ class Tabulation:
             real(steps),
             real(np.array([x.metric for x in smoothers])),
             jax.device_put(np.array([x.rows.reshape(most, len(self.units), -1) for x in padded])),
-            real(
-                np.array([b.fit @ a.amounts[sound] for a, b in zip(padded, smoothers, strict=True)])
-            ),
+            real(np.array(amounts, np.float32)),  # Further digits would only fill the file.
             real(np.array([b.fit @ a.totals[sound][:, self.conserved] for a, b in pairs])),
             real(self.units),
             real(doubts),
