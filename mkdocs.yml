@@ -13,6 +13,7 @@ nav:
   - solvers.md
   - meshes.md
   - in-time.md
+  - campaigns.md
   - gradients.md
   - uncertainty.md
   - devices.md

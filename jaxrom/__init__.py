@@ -1,6 +1,10 @@
 """Differentiable reduced-order models of flows with shocks."""
 
 from jaxrom import plots, problems
+from jaxrom.campaigns.campaign import Campaign
+from jaxrom.campaigns.design import Optimum, optimise
+from jaxrom.campaigns.extension import extend
+from jaxrom.campaigns.mdao import openmdao_component
 from jaxrom.core.status import Status
 from jaxrom.files.archive import load
 from jaxrom.files.export import export
@@ -47,9 +51,9 @@ from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.local import LocalDictionary
 from jaxrom.spaces.pod import Pod
 from jaxrom.studies.calibration import Calibration, calibrate
-from jaxrom.studies.extension import extend
 from jaxrom.studies.history import Exceedance, area_over, arrival, exceedance, gauges, peak
 from jaxrom.studies.statistics import Statistics, statistics
+from jaxrom.studies.suggestion import suggest
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import Sweep, sensitivities, sweep
 from jaxrom.studies.variance import Sobol, sobol
@@ -68,6 +72,7 @@ __all__ = [
     "AbstractStepper",
     "AlignedDictionary",
     "Calibration",
+    "Campaign",
     "CustomModel",
     "Dictionary",
     "Equation",
@@ -92,6 +97,7 @@ __all__ = [
     "Minmod",
     "MonotonisedCentral",
     "Muscl",
+    "Optimum",
     "Parameters",
     "PiecewiseConstant",
     "Pod",
@@ -131,6 +137,8 @@ __all__ = [
     "interpolate",
     "load",
     "minimize",
+    "openmdao_component",
+    "optimise",
     "peak",
     "plots",
     "problems",
@@ -141,6 +149,7 @@ __all__ = [
     "sensitivities",
     "sobol",
     "statistics",
+    "suggest",
     "surface",
     "sweep",
     "train",

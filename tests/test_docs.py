@@ -17,6 +17,7 @@ def blocks(page, language):
 
 def case(page):
     long = page.stem in ("tutorial", "settings", "own-equation", "own-solver", "meshes", "in-time")
+    long |= page.stem == "campaigns"
     return pytest.param(page, marks=[pytest.mark.slow] * long, id=page.name)
 
 

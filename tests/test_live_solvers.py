@@ -131,3 +131,32 @@ def test_openfoams_log_tells_a_run_that_stopped_short(tmp_path):
     path.write_text(log[: log.index("Time = 3\n")])
     with pytest.warns(UserWarning, match=r"did not converge.*: run1 \("):
         jaxrom.read_snapshots(tmp_path)
+
+
+def test_su2_is_driven_from_a_template_and_starts_warm(tmp_path):
+    (case := tmp_path / "case").mkdir()
+    su2.write_mesh(case / "mesh.su2", *su2.bump(24, 8))
+    settings = su2.EULER | samples.STREAM | {"MACH_NUMBER": "{{mach}}", "RESTART_SOL": "NO"}
+    (case / "case.cfg").write_text("".join(f"{key}= {x}\n" for key, x in settings.items()))
+    rom = jaxrom.Campaign(case, "SU2_CFD case.cfg", {"mach": (0.4, 0.6)}, "study", law=False).run(6)
+    su2.run(
+        tmp_path / "cold", su2.bump(24, 8), settings | {"MACH_NUMBER": float(rom.members[-1, 0])}
+    )
+    warm, cold = su2.history(tmp_path / "study/runs/run006"), su2.history(tmp_path / "cold")
+    assert warm["rms[Rho]"][0] < cold["rms[Rho]"][0] - 1.5 and len(warm["CD"]) < len(cold["CD"])
+    ours = jaxrom.surface(rom, rom.solve(rom.members[-1]))
+    assert_near([ours.lift, warm["CL"][-1]], [cold["CL"][-1]] * 2, 1e-4)
+
+
+def test_openfoam_is_driven_from_a_template_and_starts_warm(tmp_path, monkeypatch):
+    monkeypatch.setenv("WM_PROJECT_DIR", openfoam._ENVIRONMENT["WM_PROJECT_DIR"])
+    openfoam.viscous_case(tmp_path / "case", 0.1, "{{speed}}")
+    rom = jaxrom.Campaign("case", "blockMesh && simpleFoam", {"speed": (1, 3)}, "study").run(6)
+    openfoam.viscous_case(cold := tmp_path / "cold", 0.1, float(rom.members[-1, 0]))
+    openfoam.foam(cold, "blockMesh")
+    logs = (
+        (tmp_path / "study/runs/run006/jaxrom.log").read_text(),
+        openfoam.foam(cold, "simpleFoam"),
+    )
+    assert 0 < logs[0].count("\nTime = ") < logs[1].count("\nTime = ") / 1.5
+    assert_near(rom.solve(rom.members[-1]).state, one(cold).values[-1, 0], 0.01)

@@ -96,8 +96,8 @@ def gas(case, speed, layers=1, polyhedra=False, finer=1, end=0.2, **writing):
     foam(case, "rhoCentralFoam")
 
 
-def viscous(case, viscosity):
-    """simpleFoam, until it has converged."""
+def viscous_case(case, viscosity, speed=2):
+    """For blockMesh and simpleFoam."""
     ramp_mesh(case, 1)
     control(case, 500, 20, step=1)
     put(
@@ -118,7 +118,12 @@ relaxationFactors { equations { U 0.8; } }""",
     put(case, "constant/turbulenceProperties", "simulationType laminar;")
     put(case, "constant/transportProperties", f"transportModel Newtonian; nu {viscosity};")
     _field(case, "p", "0 2 -2 0", 0, "zeroGradient", "fixedValue", "zeroGradient", 1)
-    _field(case, "U", "0 1 -1 0", "(2 0 0)", "fixedValue", "zeroGradient", "noSlip", 1)
+    _field(case, "U", "0 1 -1 0", f"({speed} 0 0)", "fixedValue", "zeroGradient", "noSlip", 1)
+
+
+def viscous(case, viscosity):
+    """simpleFoam, until it has converged."""
+    viscous_case(case, viscosity)
     foam(case, "blockMesh")
     (case / "log.simpleFoam").write_text(foam(case, "simpleFoam"))
     with (case / "system" / "controlDict").open("a") as file:

@@ -52,7 +52,7 @@ _COEFFICIENTS = (
 _LOADS = *_COEFFICIENTS, "force_x", "force_y", "force_z"
 
 
-def _report(report: Report | None) -> dict[str, object]:
+def report_of(report: Report | None) -> dict[str, object]:
     if report is None:
         return {}
     return {
@@ -91,7 +91,7 @@ def train(options: Namespace) -> dict[str, object]:
             checkpoint=options.checkpoint,
         )
     rom.save(options.output)
-    report = _report(rom.report)
+    report = report_of(rom.report)
     seconds = time.perf_counter() - start
     result = {"file": options.output, "members": rom.members, "seconds": seconds}
     return {"ok": report["stopped"] in (None, "tolerance")} | shown | result | report
@@ -246,4 +246,4 @@ def info(options: Namespace) -> dict[str, object]:
         return summary(model) | {"lower": model.parameters.lower, "upper": model.parameters.upper}
     description, arrays = read_archive(options.source)
     shown = {key: description[key] for key in ("version", "dtype", "problem", "model", "members")}
-    return shown | _report(decode(description["rom"]["report"], arrays))
+    return shown | report_of(decode(description["rom"]["report"], arrays))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrom import problems
-from jaxrom.cli import commands, validation
+from jaxrom.cli import campaigns, commands, validation
 from jaxrom.cli.cache import cache_folder
 from jaxrom.cli.demo import demo
 from jaxrom.cli.paper.reproduce import reproduce
@@ -54,6 +54,40 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether only each run's last state counts; by default as its settings say",
     )
+
+
+def _add_campaigns(verb: Callable[..., argparse.ArgumentParser]) -> None:
+    bounds: dict[str, Any] = {"nargs": "+", "metavar": "NAME=LOW:HIGH"}
+    run = verb(campaigns.campaign)
+    run.add_argument("template", help="the folder of one case, with {{name}} for each value")
+    run.add_argument(
+        "--command", required=True, help='such as "SU2_CFD case.cfg"; && joins several'
+    )
+    run.add_argument("--vary", required=True, help="the box; add :log for decades", **bounds)
+    run.add_argument("--max-runs", type=int, default=20, help="the budget (default 20)")
+    run.add_argument("--tolerance", nargs="+", help="0.03 of the variation, or drag=1e-4")
+    run.add_argument("--workers", type=int, help="runs at a time")
+    run.add_argument("--timeout", type=float, help="seconds after which a run is set aside")
+    run.add_argument("--dask", metavar="ADDRESS", help="a Dask scheduler, or its file, to run on")
+    run.add_argument("--cold", action="store_true", help="start no run from a prediction")
+    run.add_argument("--no-law", action="store_true", help="train faster and less accurately")
+    run.add_argument("--fields", nargs="+", metavar="NAME", help="those to read; by default all")
+    run.add_argument("--steady", action=argparse.BooleanOptionalAction, help="as for train")
+    run.add_argument("-o", "--output", required=True, help="the campaign's folder")
+
+    suggest = verb(campaigns.suggest, "a saved ROM")
+    suggest.add_argument("-n", "--count", type=int, default=4, help="how many (default 4)")
+    suggest.add_argument("--vary", help="bounds in place of the ROM's own", **bounds)
+    suggest.add_argument("--avoid", nargs="+", metavar="POINT", help="where the solver failed")
+    suggest.add_argument("-o", "--output", help="a .csv file")
+    for seeded in (run, suggest):
+        seeded.add_argument("--seed", type=int, default=0)
+
+    extend = verb(campaigns.extend, "a saved ROM")
+    extend.add_argument("runs", nargs="+", help="a folder, pattern or files of further runs")
+    _add_reading(extend)
+    extend.add_argument("--checkpoint", help="a folder from which a second run resumes")
+    extend.add_argument("-o", "--output", required=True, help="the file to save the new ROM in")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -125,6 +159,7 @@ def _parser() -> argparse.ArgumentParser:
     validate.add_argument("--tolerance", type=float, help="exit with 1 if an error exceeds this")
     validate.add_argument("--plot", help="a .png file")
 
+    _add_campaigns(verb)
     verb(commands.info, either)
     verb(demo).add_argument("-o", "--output", default="jaxrom-demo.png", help="the plot")
     verb(reproduce).add_argument("-o", "--output", default="results/paper", help="the folder")
@@ -169,7 +204,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
             result = _plain(options.run(options))
     except KeyboardInterrupt:
-        print("jaxrom: interrupted; with --checkpoint a second run resumes.", file=sys.stderr)
+        how = (
+            "the same command"
+            if options.run is campaigns.campaign
+            else "with --checkpoint a second run"
+        )
+        print(f"jaxrom: interrupted; {how} resumes.", file=sys.stderr)
         return 130
     except (ValueError, TypeError, OSError, MemoryError, ImportError, RuntimeError) as error:
         print(f"jaxrom: {error}", file=sys.stderr)

@@ -222,6 +222,14 @@ def _as_snapshots(found: Found, request: Request, kind: str) -> Snapshots:
     return snapshots
 
 
+def snapshots_of(
+    runs: list[Run], parameters: Mapping[str, np.ndarray], request: Request, kind: str
+) -> Snapshots:
+    """Runs that were read one by one, from files with one ending."""
+    design = Design(tuple(parameters), parameters, {"run": [run.name for run in runs]})
+    return _as_snapshots(Found(with_own_beds(runs), design), request._replace(fields=()), kind)
+
+
 def read_snapshots(
     source: object = None,
     parameters: object = None,

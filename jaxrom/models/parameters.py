@@ -11,7 +11,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import is_concrete, log_where, real
-from jaxrom.core.checks import require_count
+from jaxrom.core.checks import require_choice, require_count
 from jaxrom.core.hints import Points
 from jaxrom.core.memory import require_memory
 
@@ -56,6 +56,14 @@ class Parameters(eqx.Module):
     def size(self) -> int:
         """The number of parameters."""
         return len(self.names)
+
+    def within(self, box: Mapping[str, tuple[float, float]]) -> "Parameters":
+        """With other bounds for some."""
+        for name in box:
+            require_choice("A parameter", name, self.names)
+        ends = np.array([self.lower, self.upper], float).T.tolist()
+        own = zip(self.names, ends, self.logarithmic, strict=True)
+        return Parameters({k: Log(*x) if log else tuple(x) for k, x, log in own} | dict(box))
 
     def vector(self, mu: Points) -> Float[Array, " d"]:
         """One point as a vector, from a scalar, a sequence or a dict by name."""

@@ -44,7 +44,8 @@ class Report:
             out. The whole ROM has smaller gaps, and usually does better.
         trials: each candidate, with its mean error at those members.
         history: the greedy's rounds.
-        stopped: why the greedy stopped: "tolerance", "budget", "candidates" or "stalled".
+        stopped: why the greedy or the campaign stopped: "tolerance", "budget", "candidates" or
+            "stalled".
         worst_error: the largest of those errors.
         worst_point: the member at which it was found.
         training_seconds: all of `train`, with its full solves and compilation.
@@ -99,7 +100,9 @@ class Report:
             )
         if self._hardly_reduces():
             lines.append(f"These members hardly reduce this problem: add more. {REMEDIES}")
-        if self.stopped:
+        if self.stopped and not self.history:
+            lines.append(f"the campaign stopped on {self.stopped}")
+        elif self.stopped:
             lines.append(
                 f"greedy: {len(self.history)} members, worst score {self.history[-1].worst:.2g}, "
                 f"stopped on {self.stopped}"

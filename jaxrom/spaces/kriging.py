@@ -17,6 +17,7 @@ from jaxrom.spaces.weights import RANK_TOLERANCE, Weights, apart, factors, unit_
 _LENGTH, _NOISE = (np.log(0.7), 1.5), (-8.0, 5.0)
 _NOISE_LENGTH = 0.2  # Of the usual gap between runs: a run's noise has faded by its neighbour.
 _JITTER = 1e-9
+_MOST_JUDGED = 128  # Runs from which lengths are found. More say no more, and cost their cube.
 
 Nodes = Float[np.ndarray, "k d"]
 
@@ -121,6 +122,7 @@ class Kriging(NamedTuple):
         """
         nodes = unit_points(points, 0.0, logarithmic)[0]
         kept, d = apart(nodes), nodes.shape[1]
+        kept = kept[np.sort(np.random.default_rng(0).permutation(len(kept))[:_MOST_JUDGED])]
         nodes, products = nodes[kept], products[np.ix_(kept, kept)]
         slopes = np.linalg.pinv(nodes - nodes.mean(axis=0), RANK_TOLERANCE)
         steepest = np.linalg.eigh(slopes @ products @ slopes.T)[1][:, -2:]

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
@@ -70,6 +71,30 @@ def _value_and_derivative(shared: tuple[AbstractSolver, Output], mu: Array) -> t
     return *found, derivative
 
 
+_at_one_point: Callable = eqx.filter_jit(_value_and_derivative)
+
+
+def _prepared(
+    solver: AbstractSolver, function: Callable | None, times: Numbers | None, slopes: bool
+) -> tuple[AbstractSolver, Output]:
+    output = Output(solver := solver._bare(), function, times, slopes)
+    return solver if output.cells is None else solver._narrowed(output.cells), output
+
+
+def differentiated(
+    solver: AbstractSolver, function: Callable[[Solution], PyTree], times: Numbers | None
+) -> Callable[[Numbers], tuple[PyTree, PyTree]]:
+    """For one point after another: an output and its derivatives, in NumPy."""
+    shared, dtype = _prepared(solver, function, times, True), solver.dtype
+
+    @numpy_promotion()
+    def at(mu: Numbers) -> tuple[PyTree, PyTree]:
+        value, *_, derivative = _at_one_point(shared, np.asarray(mu, dtype))
+        return jax.tree.map(np.asarray, (value, derivative))
+
+    return at
+
+
 def _merged(reduced: Sweep, full: Sweep, where: np.ndarray) -> Sweep:
     """A ROM's results, with the full model's in place of some."""
 
@@ -97,9 +122,7 @@ def _run(
     **options: Any,
 ) -> Sweep:
     def prepare(solver: AbstractSolver) -> Callable[[np.ndarray], Sweep]:
-        solver = solver._bare()
-        prepared = Output(solver, output, times, what is _value_and_derivative)
-        solver = solver if prepared.cells is None else solver._narrowed(prepared.cells)
+        solver, prepared = _prepared(solver, output, times, what is _value_and_derivative)
         size = _chunk(solver, prepared) if chunk is None else require_count("chunk", chunk)
         # Each padded point of a residual fit would cost a minimisation at every step.
         costly = isinstance(solver, Rom) and isinstance(solver.fit, ResidualFit)

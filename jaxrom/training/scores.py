@@ -13,7 +13,7 @@ from jaxrom.models.solver import Solution
 from jaxrom.models.walls import on_a_mesh, reported_walls
 from jaxrom.rom.report import Score
 
-_COUNTS = {"lift": 1e3, "drag": 1e4}
+COUNTS = {"lift": 1e3, "drag": 1e4}
 
 
 def over_variation(found: np.ndarray, truth: np.ndarray) -> float:
@@ -47,7 +47,7 @@ def scores(
             row["wall pressure, %"] = 100 * over_variation(
                 *map(np.asarray, (mine.pressure, true.pressure))
             )
-            for name, count in _COUNTS.items() if mine.lift is not None else ():
+            for name, count in COUNTS.items() if mine.lift is not None else ():
                 miss = float(getattr(mine, name)) - float(getattr(true, name))
                 row[f"{name}, counts"] = count * abs(miss)
         for name, own, wanted in zip(model.fields, np.asarray(state), truth, strict=True):

@@ -9,7 +9,7 @@ import numpy as np
 from jaxrom.training.settings import SCREENING
 
 
-def _blown_up(ranges: np.ndarray) -> np.ndarray:
+def blown_up(ranges: np.ndarray) -> np.ndarray:
     """The few runs above a gap in range that is far wider than the spread of the others' ranges."""
     order = np.argsort(ranges)
     order = order[ranges[order] > 0]
@@ -37,7 +37,7 @@ def screen(
                     "points, which marks missing values. Leave those points out, or fill them in."
                 )
         ranges = np.array([np.ptp(run[:, number].astype(float)) for run in runs])
-        if len(odd := _blown_up(ranges)):
+        if len(odd := blown_up(ranges)):
             raise ValueError(
                 f"{', '.join(names[j] for j in odd)} diverged: {field} spans {ranges[odd[0]]:.3g} "
                 f"there, and at most {np.delete(ranges, odd).max():.3g} in the other runs. Run it "

@@ -34,7 +34,12 @@ def morphed(
     If all runs have its cells, node goes to node. Otherwise it is morphed onto each run's shape,
     and the run is read at its points.
     """
-    middle = int(np.linalg.norm(unit_points(points)[0] - 0.5, axis=1).argmin())
+    off_centre = np.linalg.norm(unit_points(points)[0] - 0.5, axis=1)
+    # The first runs may have been morphed before, and must not be resampled again.
+    shared = np.array([same_cells(mesh, meshes[0]) for mesh in meshes])
+    middle = int(
+        (off_centre if shared.sum() == 1 else np.where(shared, off_centre, np.inf)).argmin()
+    )
     reference = meshes[middle]
     if reference.dimension and all(same_cells(mesh, reference) for mesh in meshes):
         nodes, values = np.array([mesh.nodes for mesh in meshes], float), list(runs)
@@ -47,6 +52,10 @@ def morphed(
     else:
         morpher, moved, values = Morpher(Triangulation(reference)), [], []
         for mesh, run, name in zip(meshes, runs, names, strict=True):
+            if same_cells(mesh, reference):
+                moved.append(np.asarray(mesh.nodes, float))
+                values.append(run)
+                continue
             own = Triangulation(mesh)
             try:
                 moves = morpher.spread(morpher.onto(own))

@@ -4,7 +4,7 @@ import glob
 import itertools
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -66,14 +66,18 @@ def _visible(paths: Iterable[Path], root: Path) -> list[Path]:
     return [p for p in paths if not any(x[0] in ".~" for x in p.relative_to(root).parts)]
 
 
-def _of_folder(folder: Path, skipped: Sequence[Path]) -> RunFiles:
+def _of_folder(
+    folder: Path, skipped: Sequence[Path], is_input: Callable[[Path], bool] = lambda _: False
+) -> RunFiles:
     """Files in a folder below others of their kind are parts of those, as patches are."""
-    files = _solutions(_visible(folder.rglob("*"), folder), skipped)
+    files = _solutions(
+        itertools.filterfalse(is_input, _visible(folder.rglob("*"), folder)), skipped
+    )
     holders = {file.parent for file in files if ending(file) in READERS}
     return RunFiles(folder.name, [file for file in files if holders.isdisjoint(file.parents[1:])])
 
 
-def _of_solvers(path: Path, depth: int = _DEEPEST) -> list[Path]:
+def solver_results(path: Path, depth: int = _DEEPEST) -> list[Path]:
     """The OpenFOAM cases and the settings of SU2 that have results, at a path or below it."""
     if not path.is_dir():
         return {SU2: [path], OPENFOAM: [path.parent]}.get(ending(path), [])
@@ -82,7 +86,17 @@ def _of_solvers(path: Path, depth: int = _DEEPEST) -> list[Path]:
     if not depth or (found := su2_runs(path)):
         return found if depth else []
     inside = in_order([p for p in _visible(path.iterdir(), path) if p.is_dir()])
-    return [run for folder in inside for run in _of_solvers(folder, depth - 1)]
+    return [run for folder in inside for run in solver_results(folder, depth - 1)]
+
+
+def results_in(folder: Path, is_input: Callable[[Path], bool]) -> tuple[RunFiles, str]:
+    """The files of the one run in a folder, and their ending."""
+    if len(solved := solver_results(folder)) > 1:
+        raise ValueError(f"{folder} holds {len(solved)} solutions. Let the command keep only one.")
+    found = RunFiles(folder.name, solved) if solved else _of_folder(folder, (), is_input)
+    if not found.files:
+        raise ValueError(f"{folder} holds no results that can be read.")
+    return found, ending(found.files[0])
 
 
 def _named(paths: list[Path]) -> list[RunFiles]:
@@ -163,7 +177,7 @@ def find_runs(
         if missing := [path for path in source if not path.exists()]:
             raise FileNotFoundError(f"There is no file {missing[0]}. Check its name and folder.")
         paths = [path for path in source if path.resolve() not in skipped]
-        if paths and all(solved := [_of_solvers(path) for path in paths]):
+        if paths and all(solved := [solver_results(path) for path in paths]):
             return _named([run for own in solved for run in own]), []
         runs, matches = _of_paths(paths, skipped, count), []
     else:
@@ -172,10 +186,10 @@ def find_runs(
         if not (matches := in_order(matches)):
             raise FileNotFoundError(f"There is no file {source}. Check its name and folder.")
         places = [p for p in matches if p.is_dir() or not source.is_dir()]
-        solved = [_of_solvers(path) for path in places]
+        solved = [solver_results(path) for path in places]
         # A folder of runs may hold the base case too; and one case's folders are no runs.
         own = [run for found in solved for run in found] or (
-            source.is_dir() and _of_solvers(source, 1)
+            source.is_dir() and solver_results(source, 1)
         )
         runs = (
             _named(own)
