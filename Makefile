@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 .PHONY: demo test quick slow lint docs notebooks package solvers live
 
 demo: $(VENV)/.base
-	$(BIN)/jaxrom demo
+	$(BIN)/jaxrom demo airfoil
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
@@ -20,7 +20,7 @@ solvers: $(VENV)/.solvers
 	bash .ci/solvers
 
 live: solvers
-	PATH="$$PATH:$(abspath .solvers/bin)" $(BIN)/pytest -q -n auto --maxprocesses 4 -m live
+	PATH="$(abspath $(BIN)):$$PATH:$(abspath .solvers/bin)" $(BIN)/pytest -q -n auto --maxprocesses 4 -m live
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -1,6 +1,11 @@
 site_name: jaxrom
 nav:
   - index.md
+  - su2.md
+  - openfoam.md
+  - anuga.md
+  - campaigns.md
+  - viewer.md
   - tutorial.md
   - gallery.md
   - method.md
@@ -13,7 +18,6 @@ nav:
   - solvers.md
   - meshes.md
   - in-time.md
-  - campaigns.md
   - gradients.md
   - uncertainty.md
   - devices.md

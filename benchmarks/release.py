@@ -14,7 +14,7 @@ from pathlib import Path
 from benchmarks import workloads
 from benchmarks.measure import RESULTS, Table
 
-RELEASE = "b9965e4"
+RELEASE = "a65cfc7"
 CHECKOUT = Path(__file__).resolve().parents[1]
 # These only show how today's cost grows.
 TODAY_ONLY = ("cold_riemann6", "queries_")

@@ -63,6 +63,7 @@ from jaxrom.training.regression import regress_error
 from jaxrom.training.row_selection import hyper_reduce
 from jaxrom.training.snapshots import Snapshots
 from jaxrom.training.train import interpolate, train
+from jaxrom.viewer.server import Viewer, view
 
 __all__ = [
     "L1IRLS",
@@ -121,6 +122,7 @@ __all__ = [
     "Upwind",
     "VanAlbada",
     "VanLeer",
+    "Viewer",
     "Wall",
     "Weno5",
     "ZeroGradient",
@@ -153,4 +155,5 @@ __all__ = [
     "surface",
     "sweep",
     "train",
+    "view",
 ]

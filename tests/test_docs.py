@@ -1,9 +1,11 @@
 import re
+import shlex
 
 import jax
 import pytest
 
 import jaxrom
+from benchmarks.solvers import openfoam
 from benchmarks.tables import BLOCK, PAGES, TABLES, filled
 from benchmarks.tables.recorded import rows
 from benchmarks.tables.speed import PEER_CASES
@@ -40,6 +42,22 @@ def test_commands_run(tmp_path, monkeypatch):
         assert main(line.split()[1:]) == 0, line
 
 
+@pytest.mark.live
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("solver", ["su2", "openfoam", "anuga"])
+def test_a_solvers_guide_works_as_typed(solver, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(jax.config, "update", lambda *_: None)
+    monkeypatch.setenv("WM_PROJECT_DIR", openfoam._ENVIRONMENT["WM_PROJECT_DIR"])
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for line in "".join(blocks(ROOT / "docs" / f"{solver}.md", "sh")).splitlines():
+        assert main(words := shlex.split(line)[1:]) == 0, line
+        assert "-o" not in words or (tmp_path / words[words.index("-o") + 1]).exists()
+    said = capsys.readouterr()
+    assert "failed: 0" in said.out and "warning" not in said.err
+    assert re.search(r"choice: (Huber fit|march of the law)", said.out)
+
+
 def test_tables_are_the_recorded_results():
     texts = [page.read_text() for page in PAGES]
     assert sorted(found[2] for text in texts for found in BLOCK.finditer(text)) == sorted(TABLES)
@@ -47,7 +65,7 @@ def test_tables_are_the_recorded_results():
 
 
 @pytest.mark.parametrize("case", PEER_CASES)
-def test_no_recorded_peer_is_both_faster_and_more_accurate(case):
+def test_the_recorded_results_bear_out_the_manuals_claim_on_peers(case):
     ours, *others = rows(f"peers-{case}")
     faster = [row for row in others if row["ms"] < ours["ms"]]
     assert ours["family"] == "jaxrom" and faster

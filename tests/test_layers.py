@@ -6,7 +6,7 @@ from tests.helpers import ROOT
 
 pytestmark = pytest.mark.quick
 LAYERS = ["core", "geometry", "minimisers", "models", "problems", "spaces", "rom", "alignment"]
-LAYERS += ["training", "studies", "compat", "files", "campaigns", "plots", "cli"]
+LAYERS += ["training", "studies", "compat", "files", "campaigns", "plots", "viewer", "cli"]
 UNAWARE = {("models", "minimisers"), ("spaces", "minimisers"), ("spaces", "problems")}
 UNAWARE |= {(layer, "problems") for layer in ("rom", "alignment", "training", "studies")}
 

@@ -11,18 +11,21 @@ def summary(label, name):
 
 
 def headline():
-    found = by_case("textbook", "airfoil", "double_mach")
-    yield "Problem: parameters, runs", "Median / worst error", "Plain interpolation"
-    for case, label in {
-        "burgers": "Burgers: 1, 5",
-        "blast": "Colliding blast waves: 2, 16",
-        "riemann6": "Any Riemann problem of a gas (`make demo`): 6, 40",
-        "airfoil": "Transonic airfoil, 2D: 2, 16",
-        "double_mach": "Double Mach reflection, 2D: 1, 8",
-    }.items():
-        yield label, errors(found[case]), percent(found[case]["plain_median"])
-    yield summary("{} generated 1D problems: 1 to 6, up to 42", "generated-8000")
-    yield summary("{} generated 2D problems: 1 to 3, up to 16", "planar-200")
+    found = {
+        (row["case"], row["method"]): row for row in rows("inlet", "swept_wing", "town", "blast")
+    }
+    steady, in_time = (
+        ("and regressed: the ROM", "POD with Gaussian processes"),
+        ("with the law", "plain cubic"),
+    )
+    yield "Solver", "Flow", "Parameters, runs", "jaxrom", "Without alignment or a law"
+    for case, (ours, theirs), *labels in (
+        ("swept wing", steady, "SU2", "a transonic swept wing, in 3D", "3, 20"),
+        ("inlet", steady, "SU2", "a supersonic inlet, remeshed for each run", "3, 20"),
+        ("town", in_time, "ANUGA", "a flood through a town", "3, 16"),
+        ("blast", in_time, "OpenFOAM", "a blast between buildings", "2, 12"),
+    ):
+        yield *labels, errors(found[case, ours]), f"{errors(found[case, theirs])}, {theirs}"
 
 
 def _in_one_dimension(name):
@@ -53,13 +56,6 @@ def generated():
     yield "Command", "Problems: median / worst", "Plain", "Worse than plain"
     for command, name in GENERATED.items():
         yield *summary(f"`{command}`", name), rows(name, having="worse")[-1]["worse"]
-
-
-def parts():
-    found = rows("parts")
-    yield "Design", *dict.fromkeys(row["case"] for row in found)
-    for part in dict.fromkeys(row["part"] for row in found):
-        yield part, *(errors(row) for row in found if row["part"] == part)
 
 
 def estimate():
@@ -187,7 +183,7 @@ def uncertainty():
         yield f"statistics of {row['samples']:,} whole states: time, and the process's peak", cost
 
 
-TABLES = (headline, textbook, wider, generated, parts, estimate, built_in, derivatives, fields)
+TABLES = (headline, textbook, wider, generated, estimate, built_in, derivatives, fields)
 TABLES += (
     published,
     loads,

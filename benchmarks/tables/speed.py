@@ -10,11 +10,6 @@ def _timed(having="case"):
     return rows(*(f"speed-{name}" for name in TIMED), having=having)
 
 
-def speed_ups():
-    yield "Problem, cells", *(row["case"].replace(" ", ", ") for row in _timed())
-    yield "Times faster than the full model", *(rounded(row["speed_up"]) for row in _timed())
-
-
 def speed():
     costs = "One probe", "Writing alone", "Training", "Pays after", "Peak memory"
     yield "Problem, cells", "Error", "Full model", "ROM", "Speed-up", *costs
@@ -44,27 +39,22 @@ def _workloads():
     return {row["work"]: row for row in rows("release", having="work")}
 
 
-def release():
-    def cells(row, key, prefix):
-        if prefix + key not in row:
-            return "", ""
-        count = row.get(f"{prefix}compilations")
-        time = duration(row[prefix + key]) + (f", {count} compilations" if count else "")
-        return time, percent(row[f"{prefix}error"])
+def large():
+    costs = "Reading", "Training", "Peak memory", "File"
+    yield "Cells", "Error", *costs, "A query", "Writing it"
+    for row in rows("large", having="cells"):
+        times = [duration(row[key]) for key in ("reading", "training")]
+        sizes = f"{rounded(row['gigabytes'])} GB", rounded(row["file"])
+        query = (duration(row[key] / 1e3) for key in ("query_ms", "write_ms"))
+        yield f"{row['cells']:,}", percent(*(x / 100 for x in row["error"])), *times, *sizes, *query
 
-    yield "Work", "Time", "Error", "The release's", "Its error"
-    for label, work, key in (
-        ("`train` and 1,000 fields, cold: shock_tube", "cold_shock_tube", "seconds"),
-        ("the same for a user's dam break", "cold_user_system", "seconds"),
-        ("the same for riemann6, 40 members", "cold_riemann6", "seconds"),
-        ("a field of shock_tube, in a sweep", "queries", "seconds"),
-        ("a probe", "queries", "probe_s"),
-        ("one query alone", "queries", "alone_s"),
-        ("the paper's method, burgers", "paper_burgers", "seconds"),
-        ("the paper's method, shock_tube", "paper_shock_tube", "seconds"),
-    ):
-        row = _workloads()[work]
-        yield label, *cells(row, key, ""), *cells(row, key, "release_")
+
+def mesh_speed():
+    yield "Work", "Measured"
+    for row in rows("mesh-steps"):
+        yield f"million volumes a second: ours / {row['case']}", slashed(row["ours"], row["theirs"])
+    for row in rows("mesh-runs"):
+        yield f"training on {row['case']}", duration(row["seconds"])
 
 
 def growth():
@@ -83,7 +73,7 @@ def growth():
 
 
 def full_models():
-    yield "Full model, on one core", "One solve", "Million cell steps a second", "Over the release"
+    yield "Full model, on one core", "One solve", "Million cell steps a second"
     for work, label in {
         "burgers": "burgers",
         "shock_tube": "shock_tube",
@@ -96,7 +86,7 @@ def full_models():
     }.items():
         row = _workloads()[f"full_{work}"]
         rate = rounded(row["updates_per_s"] / 1e6) if row["updates_per_s"] else ""
-        yield label, duration(row["seconds"]), rate, rounded(row["speed_up"])
+        yield label, duration(row["seconds"]), rate
 
 
 def peers():
@@ -133,4 +123,4 @@ def coarse():
         yield row["rom_of"], percent(row["rom_to_exact"]), row["rival"], *found
 
 
-TABLES = (speed_ups, speed, ratios, release, growth, full_models, peers, burgers_2d, coarse)
+TABLES = (speed, ratios, large, mesh_speed, growth, full_models, peers, burgers_2d, coarse)

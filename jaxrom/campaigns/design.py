@@ -110,8 +110,9 @@ def _with_the_solver(
         )
         avoided = Avoided(failed, np.minimum(gaps.min(axis=1, initial=1), 1) / 2)
         correction = _correction(search, runs.points, np.array([truths[x.name] for x in done]))
-        mu = search.best(correction, [] if best is None else [np.array(best.mu)], avoided)[0]
-        if np.abs(search.unit(mu) - known).max(axis=1).min() > CAMPAIGN.settled:
+        mu, hoped = search.best(correction, [] if best is None else [np.array(best.mu)], avoided)
+        new = np.abs(search.unit(mu) - known).max(axis=1).min() > CAMPAIGN.settled
+        if new and (best is None or search.gains(hoped, truths[best.name])):
             rounds.add(mu[None], exact=np.ptp(search.ends, axis=0) == 0)
             rounds.make(rom)
         elif len(rom.members) < len(done):
@@ -139,7 +140,7 @@ def optimise(
     """Minimise an output under constraints, by its gradients through a ROM.
 
     A `Campaign` spends half of its budget on a ROM. Then its solver runs each optimum, which
-    corrects the ROM, until the optimum stays where it is. The best run is reported.
+    corrects the ROM, until no more is to be gained. The best run is reported.
 
     Args:
         source: a ROM, searched within its trained range; a full model; or a `Campaign`.

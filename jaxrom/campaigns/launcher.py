@@ -13,6 +13,7 @@ from jaxrom.campaigns.supervisor import LOG, OUTCOME, RUNNING, WAITING, supervis
 from jaxrom.campaigns.template import Template
 
 Starter = Callable[[Row, Path], bool]  # Changes a run's inputs, and says whether it did.
+_LINES = 20  # Of a log that are shown. MPI adds ten after the cause.
 _WARM = "jaxrom.warm"  # Marks a run that started from a prediction.
 
 
@@ -56,9 +57,8 @@ class Launcher:
         here, outcome = self.record.path(row, RUNNING), self.record.outcome(row)
         if outcome is None:
             self.lost[row.name] += 1
-            if self.lost[row.name] >= CAMPAIGN.attempts or isinstance(
-                error, futures.BrokenExecutor
-            ):
+            broken = isinstance(error, futures.BrokenExecutor)
+            if broken or self.lost[row.name] >= CAMPAIGN.attempts:
                 raise RuntimeError(
                     f"The executor lost {row.name} ({error or 'it left no outcome'}). Its workers "
                     f"need jaxrom, and must see {self.record.folder}. A second start goes on."
@@ -75,12 +75,12 @@ class Launcher:
             self._allow()
 
     def _require_hope(self) -> None:
-        if self.record.having(DONE) or len(failed := self.record.having(FAILED)) < len(
-            self.record.rows
-        ):
+        if len(failed := self.record.having(FAILED)) < len(self.record.rows):
             return
         log = self.record.path(failed[0]) / LOG
-        ending = "\n".join(log.read_bytes()[-1000:].decode(errors="replace").splitlines()[-8:])
+        ending = "\n".join(
+            log.read_bytes()[-200 * _LINES :].decode(errors="replace").splitlines()[-_LINES:]
+        )
         raise RuntimeError(
             f"All {len(failed)} runs failed; {failed[0].name}: {failed[0].reason}. Mend the "
             f"template or the command, and start again. {log} ends:\n{ending}"

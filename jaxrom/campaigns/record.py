@@ -87,7 +87,10 @@ class Record:
 
     def _open(self, plan: Mapping[str, object]) -> None:
         path = self.folder / _PLAN
-        begun = any(self.folder.glob(f"{FOLDERS[DONE]}/*"))
+        begun = [
+            *self.folder.glob(f"{FOLDERS[DONE]}/*"),
+            *self.folder.glob(f"{RUNNING}/*/{OUTCOME}"),
+        ]
         try:
             before = json.loads(path.read_text()) if path.is_file() else plan
             changed = [key for key in plan if before[key] != plan[key]]
@@ -124,9 +127,8 @@ class Record:
             # Where its folder lies is what counts. One that the user deleted is run again.
             row.status = next((x for x in FOLDERS if self.path(row, x).is_dir()), WAITING)
             self.rows.append(row)
-        if lost := {x.name for x in self.folder.glob(f"{FOLDERS[DONE]}/[!.]*")} - {
-            x.name for x in self.rows
-        }:
+        there = {path.name for path in self.folder.glob(f"{FOLDERS[DONE]}/[!.]*")}
+        if lost := there - {row.name for row in self.rows}:
             raise ValueError(f"no row for {min(lost)}")
         for cells in _table(self.folder / _ERRORS):
             self.errors[cells["run"]] = {k: float(x) for k, x in cells.items() if k != "run" and x}
@@ -139,10 +141,8 @@ class Record:
         if self.rows or (self.folder / _TABLE).exists():
             write_columns(self.folder / _TABLE, columns)
         if self.errors:
-            keys, every = (
-                {key: 0 for own in self.errors.values() for key in own},
-                self.errors.values(),
-            )
+            every = self.errors.values()
+            keys = dict.fromkeys(key for own in every for key in own)
             texts: dict = {k: [f"{own[k]:.6g}" if k in own else "" for own in every] for k in keys}
             write_columns(self.folder / _ERRORS, {"run": [*self.errors]} | texts)
 

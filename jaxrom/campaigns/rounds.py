@@ -16,15 +16,17 @@ from jaxrom.campaigns.results import as_solution, misses, on_alike_meshes
 from jaxrom.campaigns.settings import CAMPAIGN
 from jaxrom.campaigns.supervisor import WAITING
 from jaxrom.campaigns.tolerance import Tolerance
-from jaxrom.campaigns.warm_start import start_from
+from jaxrom.campaigns.warm_start import start_from, takes_a_start
+from jaxrom.core.modules import replace
 from jaxrom.models.law import Law
 from jaxrom.models.parameters import Parameters
 from jaxrom.models.walls import reported_walls
 from jaxrom.rom.rom import Rom
 from jaxrom.studies.suggestion import first_points, spread_points, suggest
+from jaxrom.training.law_fit.at_points import corrected_states
 from jaxrom.training.scores import COUNTS
 from jaxrom.training.snapshots import Snapshots
-from jaxrom.training.train import interpolate, train
+from jaxrom.training.train import train
 
 
 class Options(NamedTuple):
@@ -74,9 +76,8 @@ class Rounds:
         rows = self.record.having(DONE) if rows is None else rows
         columns = dict(zip(self.box, np.transpose([row.mu for row in rows]), strict=True))
         runs = self.launcher.results.snapshots([row.name for row in rows], columns)
-        runs.law = (
-            self.law if isinstance(self.law, Law) else None if self.law is False else runs.law
-        )
+        if isinstance(self.law, Law) or self.law is False:
+            runs.law = self.law or None
         return runs
 
     def trained(self, fitted: bool, rows: Sequence[Row] | None = None) -> Rom:
@@ -128,29 +129,36 @@ class Rounds:
         else:
             self.add(spread_points(self.parameters, count, done, failed, seed))
 
-    def _starter(self, rom: Rom | None) -> Starter | None:
-        """Without a ROM, runs start from the nearest one."""
-        if not self.warm or len(self.record.having(DONE)) < 2:
-            return None
-        if not on_alike_meshes(runs := self.snapshots()) or runs.origin.case is None:
-            return None
-        source, unit = rom or interpolate(runs), np.asarray(self.parameters.unit(runs.points))
+    def _starts_warm(self) -> bool:
+        if not (self.warm and self._enough()):
+            return False
+        return on_alike_meshes(runs := self.snapshots()) and takes_a_start(runs.as_model())
+
+    def _starter(self, rom: Rom, rows: Sequence[Row]) -> Starter:
+        """A start that is corrected by the law saves twice as many iterations."""
+        law, mus = self.snapshots().law, np.array([row.mu for row in rows])
+        states = corrected_states(rom, law, mus) if law else None
 
         def start(row: Row, folder: Path) -> bool:
-            gaps = np.linalg.norm(unit - np.asarray(self.parameters.unit(np.array(row.mu))), axis=1)
-            found = as_solution(runs, int(gaps.argmin())) if rom is None else rom.solve(row.mu)
-            return start_from(folder, source, found)
+            found = rom.solve(row.mu)
+            better = found if states is None else replace(found, state=states[rows.index(row)])
+            return start_from(folder, rom, better)
 
         return start
 
     def make(self, rom: Rom | None) -> None:
         """The waiting runs, started from a ROM that is then checked on them."""
         waiting = self.record.having(WAITING)
-        if not self.record.having(DONE):  # A few show any mistake, and give the others a start.
+        if not self.record.having(DONE):  # A few show any mistake.
             self.launcher.run(waiting[: max(self.workers, 2)], None, self.show)
         if self.record.having(DONE):
             self.goal.require_known(self._names())
-        self.launcher.run(self.record.having(WAITING), self._starter(rom), self.show)
+        if self.warm and not self._enough():
+            lacking = self.parameters.size + 2 - len(self.record.having(DONE))
+            self.launcher.run(self.record.having(WAITING)[:lacking], None, self.show)
+        left = self.record.having(WAITING)
+        start = self._starter(rom or self._quick(), left) if left and self._starts_warm() else None
+        self.launcher.run(left, start, self.show)
         if rom is None or not (new := [row for row in waiting if row.status == DONE]):
             return self.show()
         errors, known = self._misses(rom, new), len(rom.members)
@@ -161,10 +169,8 @@ class Rounds:
 
     def _names(self) -> list[str]:
         model = self.snapshots(self.record.having(DONE)[:1]).as_model()
-        return [
-            *model.fields,
-            *(COUNTS if reported_walls(model) or isinstance(self.law, Law) else ()),
-        ]
+        with_loads = reported_walls(model) or isinstance(self.law, Law)
+        return [*model.fields, *(COUNTS if with_loads else ())]
 
     def _misses(self, rom: Rom, rows: Sequence[Row]) -> list[dict[str, float]]:
         runs, done = self.snapshots(), self.record.having(DONE)

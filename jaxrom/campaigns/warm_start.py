@@ -10,7 +10,7 @@ from jaxrom.files.openfoam.time_folder import template_of, write_time_folder
 from jaxrom.files.results import write_solution
 from jaxrom.files.su2.settings import Settings, is_settings
 from jaxrom.models.solver import Solution
-from jaxrom.models.tabulated import case_behind
+from jaxrom.models.tabulated import Tabulated, case_behind
 from jaxrom.rom.rom import Rom
 
 _START = "jaxrom_start"
@@ -51,10 +51,16 @@ def _openfoam(folder: Path, rom: Rom, solution: Solution) -> bool:
     return started
 
 
+_WAYS = {"SU2": _su2, "OpenFOAM": _openfoam}
+
+
+def takes_a_start(model: Tabulated) -> bool:
+    """Whether these are steady runs of a solver whose start we can write."""
+    return model.steady and model.case is not None and model.case.solver in _WAYS
+
+
 def start_from(folder: Path, rom: Rom, solution: Solution) -> bool:
     """Change a filled template, and say whether that could be done."""
     case = case_behind(rom)
-    way = {"SU2": _su2, "OpenFOAM": _openfoam}.get(case.solver if case else "")
-    if way is None or not rom.steady or not np.isfinite(solution.state).all():
-        return False
-    return way(folder, rom, solution)
+    assert case is not None
+    return bool(np.isfinite(solution.state).all()) and _WAYS[case.solver](folder, rom, solution)

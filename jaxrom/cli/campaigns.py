@@ -10,12 +10,11 @@ from jaxrom.campaigns import extension
 from jaxrom.campaigns.campaign import Campaign
 from jaxrom.campaigns.record import FAILED, FOLDERS
 from jaxrom.cli.commands import report_of
-from jaxrom.cli.inputs import check_output, point_from, snapshots_from, solver_from
+from jaxrom.cli.inputs import check_output, point_from, rom_from, snapshots_from
 from jaxrom.files.sources.run import extra
 from jaxrom.files.tables import write_columns
 from jaxrom.files.text import is_number
 from jaxrom.models.parameters import Log
-from jaxrom.rom.rom import Rom
 from jaxrom.studies import suggestion
 
 
@@ -44,12 +43,6 @@ def _tolerance(texts: Sequence[str] | None) -> float | dict[str, float] | None:
     return ({name: float(x) for name, _, x in pairs} or None) if named else float(pairs[0][2])
 
 
-def _rom(options: Namespace) -> Rom:
-    if not isinstance(rom := solver_from(options), Rom):
-        raise ValueError("This takes a saved ROM; make one with jaxrom train.")
-    return rom
-
-
 def campaign(options: Namespace) -> dict[str, object]:
     """Run your solver at the points that the ROM needs, until a tolerance or a budget."""
     with contextlib.ExitStack() as leaving:
@@ -74,7 +67,7 @@ def campaign(options: Namespace) -> dict[str, object]:
 def suggest(options: Namespace) -> dict[str, object]:
     """Give the most useful points to run next."""
     check_output(options.output, (".csv",), options.source)
-    rom = _rom(options)
+    rom = rom_from(options)
     avoid = [point_from(text, rom.parameters) for text in options.avoid or ()]
     given: dict = {"box": _box(options.vary or ()), "avoid": avoid, "seed": options.seed}
     points = suggestion.suggest(rom, options.count, **given)
@@ -86,7 +79,7 @@ def suggest(options: Namespace) -> dict[str, object]:
 def extend(options: Namespace) -> dict[str, object]:
     """Train a ROM again, on its own runs and further ones."""
     check_output(options.output, (), *options.runs, *(options.parameters or ()))
-    rom = _rom(options)
+    rom = rom_from(options)
     runs = snapshots_from(options.runs, options, rom.parameters.names)
     (larger := extension.extend(rom, runs, checkpoint=options.checkpoint)).save(options.output)
     result = {"added": runs.described(), "file": options.output, "members": larger.members}

@@ -1,6 +1,8 @@
 """The commands that work on a user's model or ROM. Each returns what is to be printed."""
 
+import sys
 import time
+import webbrowser
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +21,7 @@ from jaxrom.cli.inputs import (
     names_a_model,
     point_from,
     points_from,
+    rom_from,
     snapshots_from,
     solver_from,
 )
@@ -39,6 +42,7 @@ from jaxrom.studies import history
 from jaxrom.studies.surface import surface
 from jaxrom.studies.sweep import sweep as run_sweep
 from jaxrom.training.train import train as run_training
+from jaxrom.viewer import server
 
 _COEFFICIENTS = (
     "lift",
@@ -237,6 +241,17 @@ def exceedance(options: Namespace) -> dict[str, object]:
         write_maps(options.output, solver, maps)
     shares = {"cells_at_risk": np.sum(found.chance > 0), "error_estimate": found.error_estimate}
     return shares | {"file": options.output}
+
+
+def view(options: Namespace) -> dict[str, object]:
+    """Show a ROM in a browser, with a slider for each parameter and for time."""
+    viewer = server.view(rom_from(options), options.port)
+    print(f"Serving {viewer.url} until Ctrl-C.", file=sys.stderr, flush=True)
+    if not options.no_browser:
+        webbrowser.open(viewer.url)
+    viewer.wait()
+    viewer.close()
+    return {}
 
 
 def info(options: Namespace) -> dict[str, object]:

@@ -7,6 +7,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxrom import problems
+from jaxrom.cli.airfoil_demo import airfoil_demo
 from jaxrom.cli.comparison import baseline, errors, timed_sweep
 from jaxrom.cli.inputs import check_output
 from jaxrom.plots._canvas import panels
@@ -17,8 +18,12 @@ _MEMBERS, _CHECKED = 40, 64
 
 
 def demo(options: Namespace) -> dict[str, object]:
-    """Train a ROM of the six-parameter Riemann problem, and plot it beside plain interpolation."""
+    """Train a ROM of a Riemann problem or of a transonic airfoil, check it, and plot it."""
     check_output(options.output, (".png", ".pdf", ".svg"))
+    return (airfoil_demo if options.case == "airfoil" else _riemann)(options)
+
+
+def _riemann(options: Namespace) -> dict[str, object]:
     model = problems.riemann6(options.cells or 400)
     print(f"Training on {_MEMBERS} runs of the Riemann problem...", file=sys.stderr)
     start = time.perf_counter()

@@ -70,6 +70,13 @@ def solver_from(options: argparse.Namespace) -> AbstractSolver:
     return load(options.source, options.model and model_from(options.model, options.cells))
 
 
+def rom_from(options: argparse.Namespace) -> Rom:
+    """The saved ROM that the arguments name."""
+    if not isinstance(rom := solver_from(options), Rom):
+        raise ValueError("This takes a saved ROM; make one with jaxrom train.")
+    return rom
+
+
 def snapshots_from(
     sources: list[str], options: argparse.Namespace, names: Sequence[str] | None = None
 ) -> Snapshots:

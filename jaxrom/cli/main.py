@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -160,8 +161,13 @@ def _parser() -> argparse.ArgumentParser:
     validate.add_argument("--plot", help="a .png file")
 
     _add_campaigns(verb)
+    view = verb(commands.view, "a saved ROM")
+    view.add_argument("--port", type=int, default=0, help="by default a free one")
+    view.add_argument("--no-browser", action="store_true", help="only print the address")
     verb(commands.info, either)
-    verb(demo).add_argument("-o", "--output", default="jaxrom-demo.png", help="the plot")
+    shown = verb(demo)
+    shown.add_argument("case", nargs="?", choices=["riemann", "airfoil"], help="default: riemann")
+    shown.add_argument("-o", "--output", default="jaxrom-demo.png", help="the plot")
     verb(reproduce).add_argument("-o", "--output", default="results/paper", help="the folder")
     return parser
 
@@ -216,8 +222,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if options.json:
             print(json.dumps({"ok": False, "error": str(error)}))
         return 1 if isinstance(error, RuntimeError) else 2
-    if options.json:
-        print(json.dumps(result))
-    else:
-        _show(result)
+    try:
+        if options.json:
+            print(json.dumps(result))
+        else:
+            _show(result)
+        sys.stdout.flush()
+    except BrokenPipeError:  # As after `| head`. Python would flush again when it ends.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     return 0 if result.get("ok", True) else 1

@@ -4,8 +4,9 @@ Save one with its `savefig`. A notebook shows it after `%matplotlib inline`.
 """
 
 from jaxrom.plots._errors import error_map, estimates
-from jaxrom.plots._states import animate, error, fields, sample_points, surface_pressure
+from jaxrom.plots._states import animate, error, fields, sample_points
 from jaxrom.plots._studies import calibration, sensitivities, sobol
+from jaxrom.plots._walls import surface_pressure
 
 __all__ = [
     "animate",

@@ -12,19 +12,23 @@ from jaxtyping import Array
 from jaxrom.alignment.charts import lattice_of
 from jaxrom.core.checks import require_type
 from jaxrom.core.hints import FilePath, Numbers, Points
+from jaxrom.core.tolerances import SAME, TINY
 from jaxrom.geometry.faces import varying_axes
 from jaxrom.geometry.grid import CurvilinearGrid, Grid
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.models.walls import reported_walls
 from jaxrom.plots._canvas import panels
+from jaxrom.plots._meshes import Filling
+from jaxrom.plots._walls import draw_pressure
 from jaxrom.rom.rom import Rom
 from jaxrom.rom.sample_points import sample_cells
-from jaxrom.studies.surface import surface
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_ABREAST = 4  # Panels.
 _DOT_AREA = 1.5e5  # Of all of a mesh's dots, in square points: they cover a panel.
 _SHOWN, _FAR_FIELD = 0.65, 8  # The share of the cells; how much wider the whole grid is.
 
@@ -32,7 +36,8 @@ _SHOWN, _FAR_FIELD = 0.65, 8  # The share of the cells; how much wider the whole
 def _state(solver: AbstractSolver, given: Solution | Numbers) -> np.ndarray:
     require_type(solver, AbstractSolver, "plots.fields(rom_or_model, solution), or the like")
     state = np.asarray(given.state if isinstance(given, Solution) else given)
-    if state.shape != (shape := (len(solver.fields), *solver.shape)):
+    cells = (getattr(given, "grid", None) or solver).shape
+    if state.shape != (shape := (len(solver.fields), *cells)):
         raise ValueError(f"Expected a solution or one state of shape {shape}; got {state.shape}.")
     return state
 
@@ -42,15 +47,20 @@ class _Canvas(NamedTuple):
 
     grid: Grid | None
     label: str
+    filling: Filling | None
 
     @classmethod
-    def of(cls, solver: AbstractSolver, *given: Solution | Numbers) -> "_Canvas":
+    def of(cls, solver: AbstractSolver, guide: np.ndarray, *given: Solution | Numbers) -> "_Canvas":
         """Only a `Solution` knows its parameters, and so where a mapping has put its cells."""
         mus = [x.mu for x in given if isinstance(x, Solution) and x.mu is not None]
         grid = solver.grid_at(mus[0] if mus else solver.parameters.lower)
+        label = "cell" if grid is None else "x"
         if not mus and grid is not solver.grid:
-            return cls(solver.grid, "x before the mapping")
-        return cls(grid, "cell" if grid is None else "x")
+            grid, label = solver.grid, "x before the mapping"
+        grid = next((getattr(x, "grid", None) for x in given), None) or grid
+        if not (isinstance(grid, Mesh) and grid.dimension > 1):
+            return cls(grid, label, None)
+        return cls(grid, label, Filling(grid, guide))
 
     def places(self, index: tuple[np.ndarray, ...]) -> list[np.ndarray]:
         """The coordinates of some cells."""
@@ -62,6 +72,10 @@ class _Canvas(NamedTuple):
     def draw(self, axes: Axes, values: np.ndarray, **style: Any) -> Any:
         """One field, as a line or as an image with a colour bar."""
         axes.set_xlabel(self.label)
+        if self.filling is not None:
+            image = self.filling.draw(axes, values, **style)
+            axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)))
+            return image
         if isinstance(self.grid, Mesh):
             return _draw_points(axes, self.grid, values, **style)
         if isinstance(self.grid, CurvilinearGrid):
@@ -80,7 +94,7 @@ class _Canvas(NamedTuple):
 def _as_lines(solver: AbstractSolver) -> bool:
     """Whether a field is drawn as a line along x."""
     if isinstance(solver.grid, Mesh):
-        return _shown(solver.grid)[1]
+        return solver.grid.dimension < 2 and _shown(solver.grid)[1]
     return len(solver.shape) == 1
 
 
@@ -125,23 +139,66 @@ def _plane(values: np.ndarray) -> np.ndarray:
     return (values[..., values.shape[2] // 2] if values.ndim == 3 else values).T
 
 
+def _worth_showing(states: Sequence[np.ndarray]) -> list[int]:
+    """The fields that vary beyond round-off; or all, if none does."""
+    every = np.nan_to_num(np.concatenate([x.reshape(len(x), -1) for x in states], axis=1))
+    sizes = np.abs(every).max(axis=1)
+    varying = np.ptp(every, axis=1) > SAME * sizes + TINY * sizes.max()
+    return np.flatnonzero(varying | ~varying.any()).tolist()
+
+
+def _wrapped(count: int) -> tuple[Figure, list[Axes]]:
+    """So many panels, in rows that fit on a page."""
+    rows = -(-count // _ABREAST)
+    figure, axes = panels(rows, -(-count // rows))
+    for spare in axes.ravel()[count:]:
+        spare.remove()
+    return figure, [*axes.ravel()[:count]]
+
+
+def _lines(solver: AbstractSolver, named: Mapping, states: list[np.ndarray]) -> Figure:
+    figure, axes = _wrapped(len(solver.fields))
+    for row, (label, state) in enumerate(zip(named, states, strict=True)):
+        canvas = _Canvas.of(solver, state[0], named[label], *named.values())
+        style = {"color": "0.75", "lw": 4} if row == 0 and len(named) > 1 else {"lw": 1.2}
+        for panel, name, values in zip(axes, solver.fields, state, strict=True):
+            canvas.draw(panel, values, label=label, **style)
+            panel.set_title(name)
+    if len(named) > 1:
+        axes[0].legend(fontsize="small")
+    return figure
+
+
 def fields(solver: AbstractSolver, solutions: Solution | Numbers | Mapping) -> Figure:
-    """Every field of a solution or state, or of several given as `{label: solution}`."""
+    """The fields of a solution or state, or of several given as `{label: solution}`.
+
+    In 2D and 3D, those that are constant are left out. Walls that have loads add their pressure.
+    """
     named = solutions if isinstance(solutions, Mapping) else {"": solutions}
     states = [_state(solver, given) for given in named.values()]
-    lines = _as_lines(solver)
-    figure, axes = panels(1 if lines else len(named), len(solver.fields))
+    if _as_lines(solver):
+        return _lines(solver, named, states)
+    shown, known = _worth_showing(states), [getattr(x, "mu", None) for x in named.values()]
+    walls = bool(reported_walls(solver)) and all(mu is not None for mu in known)
+    if len(named) == 1:
+        figure, flat = _wrapped(len(shown) + walls)
+        axes = np.array([flat])
+    else:  # The shorter of the two lies across.
+        tall = len(shown) + walls > max(_ABREAST, len(named))
+        figure, axes = panels(*(len(named), len(shown) + walls)[:: -1 if tall else 1])
+        axes = axes.T if tall else axes
     for row, (label, state) in enumerate(zip(named, states, strict=True)):
-        canvas = _Canvas.of(solver, named[label], *named.values())
-        for column, values in enumerate(state):
-            panel = axes[0 if lines else row, column]
-            style = {"label": label, "lw": 1.2} if lines else {}
-            if lines and row == 0 and len(named) > 1:
-                style |= {"color": "0.75", "lw": 4}
-            canvas.draw(panel, values, **style)
-            panel.set_title(solver.fields[column] + ("" if lines or not label else f": {label}"))
-    if lines and len(named) > 1:
-        axes[0, 0].legend(fontsize="small")
+        guide = np.mean([x[shown[0]] for x in states if x.shape == state.shape], axis=0)
+        canvas = _Canvas.of(solver, guide, named[label], *named.values())
+        for panel, field in zip(axes[row], shown, strict=False):
+            ends = [
+                f(x[field], axis=None) for x in states for f in (np.fmin.reduce, np.fmax.reduce)
+            ]
+            canvas.draw(panel, state[field], vmin=np.fmin.reduce(ends), vmax=np.fmax.reduce(ends))
+            plane = canvas.filling.title if canvas.filling else ""
+            panel.set_title(solver.fields[field] + plane + (f": {label}" if label else ""))
+        if walls:
+            draw_pressure(axes[row, -1], solver, dict([[*named.items()][at] for at in (0, row)]))
     return figure
 
 
@@ -149,40 +206,17 @@ def error(
     solver: AbstractSolver, solution: Solution | Numbers, truth: Solution | Numbers
 ) -> Figure:
     """The difference between two solutions or states, field by field."""
-    difference = _state(solver, solution) - _state(solver, truth)
-    figure, axes = panels(1, len(solver.fields))
-    for panel, name, values in zip(axes[0], solver.fields, difference, strict=True):
-        most = np.abs(values).max() or 1
+    found, true = _state(solver, solution), _state(solver, truth)
+    shown = range(len(true)) if _as_lines(solver) else _worth_showing([found, true])
+    (figure, axes), canvas = (
+        _wrapped(len(shown)),
+        _Canvas.of(solver, true[shown[0]], solution, truth),
+    )
+    for panel, field in zip(axes, shown, strict=True):
+        most = np.abs(values := found[field] - true[field]).max() or 1
         style = {} if _as_lines(solver) else {"cmap": "RdBu_r", "vmin": -most, "vmax": most}
-        _Canvas.of(solver, solution, truth).draw(panel, values, **style)
-        panel.set_title(f"error in {name}")
-    return figure
-
-
-def surface_pressure(
-    solver: AbstractSolver, solutions: Solution | Mapping, *, boundary: str | None = None
-) -> Figure:
-    """The walls' pressure along x, for a solution or for `{label: solution}`.
-
-    With a free stream it is the pressure coefficient, with suction upwards.
-    """
-    named = solutions if isinstance(solutions, Mapping) else {"": solutions}
-    figure, ((panel,),) = panels(1, 1, width=6, height=4.2)
-    for number, (label, solution) in enumerate(named.items()):
-        found = surface(solver, solution, boundary=boundary)
-        relative = found.pressure_coefficient is not None
-        style = {"color": "0.75", "lw": 4} if number == 0 and len(named) > 1 else {"marker": "."}
-        values = found.pressure_coefficient if relative else found.pressure
-        x = np.asarray(found.x)
-        if isinstance(solver.grid, Mesh):  # Its facets come in no order, so they are not joined.
-            style = {"ls": "", "marker": "."} | (
-                {"color": "0.75", "ms": 12} if "lw" in style else {}
-            )
-        panel.plot(x, values, label=label, **style)
-        panel.set(xlabel="x", ylabel="pressure coefficient" if relative else "pressure")
-        panel.yaxis.set_inverted(relative)
-    if len(named) > 1:
-        panel.legend(fontsize="small")
+        canvas.draw(panel, values, **style)
+        panel.set_title(f"error in {solver.fields[field]}")
     return figure
 
 
@@ -193,7 +227,10 @@ def sample_points(rom: Rom, mu: Points) -> Figure:
     times = None if rom.steady else np.asarray(rom.time_of(steps[shown]))
     solution = rom.solve(mu, times=times)
     states = np.asarray(solution.state[None] if solution.states is None else solution.states)
-    (figure, axes), canvas = panels(1, len(shown), width=4), _Canvas.of(rom, solution)
+    (figure, axes), canvas = (
+        panels(1, len(shown), width=4),
+        _Canvas.of(rom, states[-1, 0], solution),
+    )
     for number, (panel, state) in enumerate(zip(axes[0], states, strict=True)):
         index = np.unravel_index(cells[shown[number]], rom.shape)
         canvas.draw(panel, state[0])
@@ -221,16 +258,17 @@ def animate(
     low, high = np.nanmin(frames), np.nanmax(frames)
     line = _as_lines(solver)
     style = {} if line else {"vmin": low, "vmax": high}
-    drawn = _Canvas.of(solver).draw(axes[0, 0], frames[0], **style)
+    drawn = (canvas := _Canvas.of(solver, frames.mean(axis=0))).draw(axes[0, 0], frames[0], **style)
     if line and high > low:
         axes[0, 0].set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
-    shown = _shown(solver.grid)[0] if isinstance(solver.grid, Mesh) else ...
+    shown = _shown(solver.grid)[0] if isinstance(solver.grid, Mesh) and not canvas.filling else ...
     from matplotlib.animation import PillowWriter
 
     writer = PillowWriter(fps=10)
     with writer.saving(figure, os.fspath(path), dpi=90):
         for values, title in zip(frames, titles, strict=True):
-            (drawn.set_ydata if line else drawn.set_array)(_plane(values[shown]))
+            array = canvas.filling.array(values) if canvas.filling else _plane(values[shown])
+            (drawn.set_ydata if line else drawn.set_array)(array)
             axes[0, 0].set_title(title)
             writer.grab_frame()
     return figure

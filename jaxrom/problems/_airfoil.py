@@ -8,6 +8,7 @@ import scipy
 from jaxtyping import Array, Float
 
 from jaxrom.geometry.grid import Grid
+from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.boundaries import FarField, Wall
 from jaxrom.models.euler import Euler
 from jaxrom.models.finite_volume import FiniteVolume
@@ -75,6 +76,24 @@ def _far_field(x: tuple, t: Array, mu: Array) -> Array:
 
 def _thickened(x: tuple, mu: Array) -> tuple:
     return x[0], x[1] * mu[2] / _THICKNESS
+
+
+def airfoil_on_triangles(cells: int) -> FiniteVolume:
+    """`airfoil`, with each cell of its grid cut in two."""
+    corners = _o_grid(cells)[:, :-1]
+    number = np.arange(corners[0].size).reshape(corners.shape[1:])
+    ahead = np.roll(number, -1, axis=0)
+    quads = np.stack([number[:, :-1], ahead[:, :-1], ahead[:, 1:], number[:, 1:]], axis=-1)
+    quads[cells // 2 :] = np.roll(quads[cells // 2 :], 1, axis=-1)  # Both sides are cut alike.
+    rims = {"airfoil": 0, "farfield": -1}
+    mesh = Mesh(
+        corners.reshape(2, -1).T,
+        quads[..., [0, 1, 2, 0, 2, 3]].reshape(-1, 3),
+        {name: np.c_[number[:, ring], ahead[:, ring]] for name, ring in rims.items()},
+    )
+    rules = {"airfoil": Wall(), "farfield": FarField(_far_field)}
+    box = {"mach": (0.74, 0.8), "angle": (0.5, 2.5)}
+    return FiniteVolume(Euler(_GAMMA, 2), mesh, _initial, box, boundaries=rules)
 
 
 @built_in

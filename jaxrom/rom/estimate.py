@@ -53,7 +53,7 @@ class IndicatorMultiple(AbstractEstimator):
 
 
 class Support(eqx.Module):
-    """Which points the members can speak for. Distances are in their unit box.
+    """The region that the training runs cover. Distances are in their unit box.
 
     Attributes:
         weights: linear interpolation between the members.

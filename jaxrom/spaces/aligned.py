@@ -43,6 +43,18 @@ class AlignedDictionary(AbstractView):
         )
 
 
+class AbstractDecodedBlend(AlignedDictionary):
+    """Its `blend` is what it decodes."""
+
+    def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
+        return self.decode(q, step, cells, stored)
+
+    def reconstruct(
+        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
+    ) -> Array:
+        return self.or_member(self.decode(q, step, cells, stored), step, cells, mu)
+
+
 class AbstractParametricBlend(AlignedDictionary):
     """Its `blend` reads the parameters too. Weights alone stand for the point that they give."""
 

@@ -8,7 +8,7 @@ from jaxrom.core.arrays import added, dot, safe_sqrt
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.modules import replace
 from jaxrom.geometry.tracking import Tracker
-from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.aligned import AbstractDecodedBlend
 from jaxrom.spaces.clocks import hats_at
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.space import combine
@@ -33,7 +33,7 @@ class SlipWall(eqx.Module):
         return state.at[at].add(normal * (through - jnp.sum(state[at] * normal, axis=0))[None])
 
 
-class FlowFrame(AlignedDictionary):
+class FlowFrame(AbstractDecodedBlend):
     """sum q_j in_place_j + mobility * (sum q_j aligned_j after the flow of -sum q_j v_j).
 
     The velocities are tangent to every boundary. So is any blend of them, and its flow is
@@ -115,11 +115,3 @@ class FlowFrame(AlignedDictionary):
         instants = self.dictionary.around(step, stored)
         state = added(weight * self._instant(q, slot, own) for slot, own, weight in instants)
         return state if cells is None else state[:, cells]
-
-    def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
-        return self.decode(q, step, cells, stored)
-
-    def reconstruct(
-        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
-    ) -> Array:
-        return self.or_member(self.decode(q, step, cells, stored), step, cells, mu)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int16
 from jaxrom.core.arrays import added, computed_once, take
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.modules import replace
-from jaxrom.spaces.aligned import AlignedDictionary
+from jaxrom.spaces.aligned import AbstractDecodedBlend
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.maps import brackets
 from jaxrom.spaces.node_maps import NodeMaps
@@ -51,7 +51,7 @@ def _blended(q: Array, runs: Int16[Array, "runs ..."]) -> Array:
     return added(weight * run.astype(q.dtype) for weight, run in zip(q, runs, strict=True))
 
 
-class RasterFrame(AlignedDictionary):
+class RasterFrame(AbstractDecodedBlend):
     """sum q_j in_place_j + (sum q_j aligned_j, read through the inverse of sum q_j X_j).
 
     Attributes:
@@ -113,11 +113,3 @@ class RasterFrame(AlignedDictionary):
         instants = self.dictionary.around(step, stored)
         state = added(weight * self._instant(q, slot, flat) for slot, _, weight in instants)
         return state.reshape(self.shape if cells is None else (-1, *cells.shape))
-
-    def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
-        return self.decode(q, step, cells, stored)
-
-    def reconstruct(
-        self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
-    ) -> Array:
-        return self.or_member(self.decode(q, step, cells, stored), step, cells, mu)

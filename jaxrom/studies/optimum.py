@@ -125,6 +125,10 @@ class Search:
         """Lower is better: what is feasible comes first."""
         return (np.inf, np.inf) if np.isnan(values).any() else (self.excess(values), values[0])
 
+    def gains(self, values: Vector, over: Vector) -> bool:
+        """Whether some quantities are better than others by more than a solver's noise."""
+        return self.excess(over) > 0 or values[0] < over[0] - _SLACK * self.scales[0]
+
     def _constraints(self, scaled: Callable, avoided: Avoided | None) -> list[dict]:
         lower, upper = self.goal.lower / self.scales[1:], self.goal.upper / self.scales[1:]
         equal, found = lower == upper, list[dict]()

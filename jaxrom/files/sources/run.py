@@ -86,4 +86,5 @@ def extra(module: str, name: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
-        raise ImportError(f"{purpose} needs {module}: pip install 'jaxrom[{name}]'.") from None
+        command = f"pip install 'jaxrom[{name}]', or in a clone pip install '.[{name}]'"
+        raise ImportError(f"{purpose} needs {module}: {command}.") from None

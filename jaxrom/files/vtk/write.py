@@ -26,7 +26,7 @@ _PRINTABLE = string.punctuation.replace("%", "").replace('"', "")  # Legacy file
 _IN_XML = {'"': "&quot;", "\n": "&#10;", "\t": "&#9;", "\r": "&#13;"}
 
 
-def _geometry(grid: Grid) -> tuple[np.ndarray, Cells, bool]:
+def geometry_of(grid: Grid) -> tuple[np.ndarray, Cells, bool]:
     """The nodes, the cells, and whether values belong to the nodes."""
     if isinstance(grid, Mesh):
         if (mesh := grid.layer or grid).connectivity is not None:
@@ -76,10 +76,8 @@ def _cell_array(entries: np.ndarray, counts: np.ndarray) -> Data:
     return array
 
 
-def _write_unstructured(
-    path: Path, geometry: tuple[np.ndarray, Cells, bool], arrays: Fields, field_data: Fields
-) -> None:
-    (nodes, cells, at_nodes), legacy = geometry, path.suffix.lower() == ".vtk"
+def as_vtk(nodes: np.ndarray, cells: Cells) -> Data:
+    """An unstructured grid with no arrays."""
     grid, points = (
         vtk_class("CommonDataModel", "UnstructuredGrid")(),
         vtk_class("CommonCore", "Points")(),
@@ -96,6 +94,13 @@ def _write_unstructured(
         grid.SetPolyhedralCells(*listed, *faces)
     else:
         grid.SetCells(*listed)
+    return grid
+
+
+def _write_unstructured(
+    path: Path, geometry: tuple[np.ndarray, Cells, bool], arrays: Fields, field_data: Fields
+) -> None:
+    grid, at_nodes, legacy = as_vtk(*geometry[:2]), geometry[2], path.suffix.lower() == ".vtk"
     holder = grid.GetPointData() if at_nodes else grid.GetCellData()
     for data, own in ((holder, arrays), (grid.GetFieldData(), field_data)):
         for name, values in own.items():  # VTK's XML writer takes a name as it stands.
@@ -127,7 +132,7 @@ def _write_blocks(path: Path, grid: Grid, fields: Fields) -> None:
     (folder := path.with_suffix("")).mkdir(exist_ok=True)
     root = ET.Element("VTKFile", type="vtkMultiBlockDataSet", version="1.0")
     tree = ET.SubElement(root, "vtkMultiBlockDataSet")
-    (nodes, _, at_nodes), arrays = (whole := _geometry(grid)), _with_vectors(fields)
+    (nodes, _, at_nodes), arrays = (whole := geometry_of(grid)), _with_vectors(fields)
     blocks = [("internal", whole, arrays)]
     for patch in (grid.layer or grid).patches if isinstance(grid, Mesh) else ():
         used, facets = np.unique(patch.facets, return_inverse=True)
@@ -152,7 +157,7 @@ def write_vtk(path: Path, grid: Grid, fields: Fields) -> None:
         return _write_structured(path, grid, fields)
     patches = (grid.layer or grid).boundaries if isinstance(grid, Mesh) else {}
     boundaries = {BOUNDARY + name: np.asarray(facets) for name, facets in patches.items()}
-    _write_unstructured(path, _geometry(grid), _with_vectors(fields), boundaries)
+    _write_unstructured(path, geometry_of(grid), _with_vectors(fields), boundaries)
 
 
 def write_pvd(path: Path, grid: Grid, fields: Mapping[str, np.ndarray], times: np.ndarray) -> None:

@@ -1,0 +1,1 @@
+"""A ROM in a browser, by trame and pyvista."""
