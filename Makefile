@@ -30,8 +30,8 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
-notebooks: $(VENV)/.dev
-	PATH="$(abspath $(BIN)):$$PATH" SMALL=1 $(BIN)/jupyter-execute notebooks/*.ipynb
+notebooks: $(VENV)/.dev solvers
+	PATH="$(abspath $(BIN)):$$PATH:$(abspath .solvers/bin)" SMALL=1 $(BIN)/jupyter-execute notebooks/*.ipynb
 
 package: $(VENV)/.dev
 	bash .ci/package $(BIN)/python

@@ -29,7 +29,6 @@ def double_mach():
 
 CASES = {name: textbook.CASES[name] for name in ("burgers", "sod4", "riemann6", "blast")}
 CASES["double_mach"] = double_mach
-KERNELS = {"linear": 0, "thin_plate_spline": 1, "cubic": 1, "gaussian": 0}  # And their degrees.
 
 
 def swept(solver):
@@ -52,7 +51,7 @@ def regressions(model, members):
         predict = builder((members - lower) / size, finals, *settings)
         return lambda mus: predict((mus - lower) / size)
 
-    for kernel, degree in KERNELS.items():
+    for kernel, degree in rivals.KERNELS.items():
         yield "EZyRB", kernel, partial(scaled, rivals.ezyrb_rbf, kernel, degree)
     for length in (0.1, 0.2, 0.5, 1, 2, 5):
         yield "pyMOR, kernels", f"length {length}", partial(scaled, rivals.pymor_kernels, length)

@@ -7,6 +7,8 @@ import logging
 
 import numpy as np
 
+KERNELS = {"linear": 0, "thin_plate_spline": 1, "cubic": 1, "gaussian": 0}  # And their degrees.
+
 
 def ezyrb_rbf(members, finals, kernel, degree):
     """POD without truncation, and radial basis functions for its coefficients."""

@@ -7,16 +7,14 @@ The runs are made in FOLDER, unless they are there. It needs `make solvers` and 
 
 import runpy
 import sys
-import warnings
 from pathlib import Path
 
 import jax
 import numpy as np
 from matplotlib.figure import Figure
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import jaxrom
+from benchmarks import mesh_rivals
 from benchmarks.fit_parts import pressures
 from benchmarks.measure import RESULTS, Table, once
 from jaxrom.rom.other_meshes import moved_to
@@ -25,15 +23,8 @@ from jaxrom.training.scores import over_variation
 
 
 def gaussian_processes(runs, columns, points):
-    """Each column of values at the runs gets a process of its own."""
     unit, lower, size = unit_points(runs.points)
-    kernel = kernels.ConstantKernel() * kernels.Matern(np.ones(len(size)), (0.1, 30), 2.5)
-    process = GaussianProcessRegressor(
-        kernel + kernels.WhiteKernel(1e-4, (1e-8, 1)), normalize_y=True
-    )
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-        found = [process.fit(unit, own).predict((points - lower) / size) for own in columns.T]
-    return np.transpose(found)
+    return mesh_rivals.gaussian_processes(unit, columns)((points - lower) / size)
 
 
 def pod_with_gaussian_processes(runs, points):

@@ -1,6 +1,8 @@
+import gc
 import json
 import os
 from importlib.metadata import version
+from pathlib import Path
 
 # Nearly all of the suite's time is compilation. Child processes inherit the setting.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
@@ -18,6 +20,7 @@ import jaxrom
 from jaxrom.cli.main import main
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(100_000)  # Tracing makes millions of objects, and few of them are garbage.
 settings.register_profile(
     "quick", max_examples=20, deadline=None, derandomize=True, suppress_health_check=[*HealthCheck]
 )
@@ -33,7 +36,9 @@ def own_cache_folder(tmp_path_factory, monkeypatch):
 def release_programs():
     """Thousands of live programs would exhaust the memory maps that a process may have."""
     yield
-    jax.clear_caches()
+    maps = Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 25_000:  # Linux allows 65,530.
+        jax.clear_caches()
 
 
 @pytest.fixture(scope="session")

@@ -133,6 +133,7 @@ def test_implicit_and_steady_nonlinear_models():
 
 def test_greedy_stops_for_each_reason_and_compiles_once(caplog):
     model, candidates = problems.advection(200), np.linspace(0.3, 0.5, 5)
+    jax.clear_caches()
     with jax.log_compiles():
         rom = jaxrom.greedy(model, candidates, first=0.4, tolerance=-1)  # It cannot be met.
     assert 1 <= sum("Compiling jit(_run_chunk)" in line for line in caplog.messages) <= 2

@@ -36,8 +36,3 @@ def percent(*values):
 
 def errors(row, prefix=""):
     return percent(row[f"{prefix}median"], row[f"{prefix}worst"])
-
-
-def middle(values):
-    values = sorted(values)
-    return (values[(len(values) - 1) // 2] + values[len(values) // 2]) / 2

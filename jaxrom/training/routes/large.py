@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxrom.alignment.settings import IMAGES
 from jaxrom.core.memory import require_memory
 from jaxrom.core.modules import replace
 from jaxrom.geometry.grid import Grid, product_points
@@ -42,7 +43,9 @@ class LargeRoute(Route):
         self, model: AbstractModel, members: Members, frames: int, logarithmic: np.ndarray
     ) -> None:
         count, (per_point, per_value) = math.prod(model.shape), MEMORY.per_large
+        pixels = min(count, max(IMAGES.most_pixels)) * math.prod(members.states.shape[1:3])
         size = count * per_point + members.states.size * per_value + members.states.nbytes
+        size += pixels * MEMORY.per_registered
         require_memory(size, "Aligning these runs", SMALLER)
         self.given = Route(model, members, frames, logarithmic)
         self.sample = np.sort(np.random.default_rng(0).permutation(count)[: LARGE.sampled])
