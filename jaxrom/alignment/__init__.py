@@ -1,1 +1,1 @@
-"""Offline: snapshots and wave families in, maps and clocks out. NumPy, so nothing compiles."""
+"""Offline: snapshots and wave families in, maps and time scales out. All in NumPy."""

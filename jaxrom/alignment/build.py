@@ -1,4 +1,4 @@
-"""From the members' histories to slabs, at each resolution that is wanted."""
+"""From the runs' histories to slabs, at each resolution that is wanted."""
 
 import functools
 import itertools
@@ -17,23 +17,23 @@ _DRIFT_FRAMES = 8
 
 
 class Layout(NamedTuple):
-    """Slabs that end at some of the frames, given by index, with this many knots."""
+    """Slabs that end at some of the keyframes, given by index, with this many knots."""
 
     ends: Sequence[int]
     knots: int
 
 
 class Aligned(NamedTuple):
-    """The paths for each layout, in conserved variables, and who has reached each frame."""
+    """The paths for each layout, in conserved variables, and who has reached each keyframe."""
 
     paths: list[Float[np.ndarray, "slabs members 2 1+fields knots"]]
     reached: Bool[np.ndarray, "frames members"]
 
 
 def drift(runs: Runs, rates: np.ndarray) -> float:
-    """Round a ring: how far patterns travel per run, beyond what their stage accounts for.
+    """On a periodic grid: how far patterns drift, beyond what their scaled time accounts for.
 
-    It is the slope of the members' mean positions against the times at which they reach one stage.
+    It is the slope of the runs' mean positions against when they reach one scaled time.
     """
     if not runs.periodic:
         return 0.0
@@ -49,7 +49,7 @@ def moving_slabs(
     layouts: Sequence[Layout],
     drift: float = 0.0,
 ) -> Aligned:
-    """Align the members at each row of times. Only the frames that open a slab stay in memory."""
+    """Align the runs at each row of times. Only the keyframes that open a slab stay in memory."""
     paths: list[list[np.ndarray]] = [[] for _ in layouts]
     opening: list[tuple[Frame, list[Passage]]] = []
     reached, before = [], None

@@ -1,4 +1,4 @@
-"""Displacements that align members in two or three dimensions, from frame to frame."""
+"""Displacements that align runs in two or three dimensions, from keyframe to keyframe."""
 
 import numpy as np
 import scipy
@@ -28,7 +28,7 @@ def _trends(unit: np.ndarray) -> Trends:
 
 
 def _composed(outer: np.ndarray, inner: np.ndarray, periodic: tuple[bool, ...]) -> np.ndarray:
-    """Members' displacements after one that they share; all are in elements."""
+    """Runs' displacements after one that they share; all are in elements."""
     at = np.indices(inner.shape[1:]) + inner
     for axis in np.flatnonzero(np.logical_not(periodic)):
         at[axis] = at[axis].clip(0, inner.shape[1 + axis] - 1)
@@ -50,7 +50,7 @@ def field_knots(
     times: Float[np.ndarray, " frames"],
     periodic: tuple[bool, ...],
 ) -> Float[np.ndarray, "frames 2 members axes *nodes"]:
-    """The knots of `NodeMaps` for some `members` of the states at each frame, by index."""
+    """The knots of `NodeMaps` for some `members` of the states at each keyframe, by index."""
     shape, last = states[0].shape[2:], len(times) - 1
     pixels = pixels_of(shape)
     elements = np.maximum(np.round(np.array(pixels) / IMAGES.element), 2).astype(int)
@@ -87,7 +87,7 @@ def field_knots(
         found.append(_best([*searched.get(frame, []), tracked]))
 
     def slab(frame: int) -> np.ndarray:
-        """Both ends in one reference, which moves with the members' mean image."""
+        """Both ends in one reference, which moves with the runs' mean image."""
         ends = found[frame], found[min(frame + 1, last)]
         flows = np.zeros((2, *still.shape[1:]), PRECISION)
         if frame < last:

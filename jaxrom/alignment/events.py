@@ -1,7 +1,7 @@
 """Events: sudden changes in which families hold the waves, as when a shock reflects or leaves.
 
-A blend of members on both sides of an event is wrong there, however well the rest agrees. So where
-two members share one, their clocks are set by it.
+A blend of runs on both sides of an event is wrong there, however well the rest agrees. So where
+two runs share one, their time scales are set by it.
 """
 
 import numpy as np

@@ -1,4 +1,4 @@
-"""Frames: all members at one stage of their runs, on a common coordinate."""
+"""Keyframes: all runs at one scaled time, in reference coordinates."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from jaxrom.core.tolerances import ROUND_OFF
 
 
 class Frame(NamedTuple):
-    """Aligned members.
+    """Aligned runs.
 
     Attributes:
         paths: at each point of the common coordinate, the position in cells, then the fields.
-        curve: the members' mean wave curve at those points.
-        reached: the members that were run this far. The others have their nearest's path.
+        curve: the runs' mean wave curve at those points.
+        reached: the runs that go this far. The others have their nearest's path.
         period: what a path gains in one turn of a periodic grid.
     """
 
@@ -32,15 +32,15 @@ class Frame(NamedTuple):
     def at(
         self, points: Float[np.ndarray, " n"], members: np.ndarray | slice = slice(None)
     ) -> Float[np.ndarray, "members n 1+fields"]:
-        """The paths of all members, or of some, at fractional points."""
+        """The paths of all runs, or of some, at fractional points."""
         paths, period = self.paths[members], None if self.period is None else self.period[members]
         return at_nodes(paths, np.tile(points, (len(paths), 1)), period)
 
 
 def _unwound(runs: Runs, curves: np.ndarray, before: np.ndarray) -> np.ndarray:
-    """How far round a periodic grid each member is, in turns.
+    """How far round a periodic grid each run is, in turns.
 
-    Neighbours are compared, and the frame `before` says what to expect, so whole turns add up.
+    Neighbours are compared, and the keyframe `before` says what to expect, so whole turns add up.
     """
     turns = np.zeros(runs.members)
     if runs.links:
@@ -54,9 +54,9 @@ def _unwound(runs: Runs, curves: np.ndarray, before: np.ndarray) -> np.ndarray:
 def frames(
     runs: Runs, times: Float[np.ndarray, "frames members"], drift: float = 0.0
 ) -> Iterator[Frame]:
-    """Align the members at each row of times, one row after another.
+    """Align the runs at each row of times, one row after another.
 
-    Between two kept instants, a member is aligned at both, and its path is interpolated.
+    Between two kept instants, a run is aligned at both, and its path is interpolated.
     Positions are given less `drift` times the time.
     """
     turns = np.zeros(runs.members) if runs.periodic else None
@@ -95,20 +95,20 @@ def frames(
 
 
 class Passage(NamedTuple):
-    """Points of an earlier and a later frame that hold the same waves. Both rise."""
+    """Points of an earlier and a later keyframe that hold the same waves. Both rise."""
 
     earlier: Float[np.ndarray, " points"]
     later: Float[np.ndarray, " points"]
 
     def then(self, following: "Passage", periodic: bool) -> "Passage":
-        """On through the next passage, which starts at the frame where this one ends."""
+        """On through the next passage, which starts at the keyframe where this one ends."""
         first, second = self, following
         if periodic:
             turns = LINES.pieces * (
                 np.floor((self.later[0] - following.earlier[0]) / LINES.pieces) + np.arange(2)
             )
             second = Passage(*((side + turns[:, None]).ravel() for side in following))
-        # A wave that is born in one passage has many points in one frame and few in the other.
+        # A wave that is born in one passage has many points in one keyframe and few in the other.
         middle = np.union1d(first.later, second.earlier.clip(first.later[0], first.later[-1]))
         ends = np.interp(middle, first.later, first.earlier), np.interp(middle, *second)
         along = ends[0] + ends[1]
@@ -117,7 +117,7 @@ class Passage(NamedTuple):
 
 
 def passage(earlier: Frame, later: Frame) -> Passage:
-    """Follow the waves from one frame to the next. One match serves all members."""
+    """Follow the waves from one keyframe to the next. One match serves all runs."""
     curves, turns = np.stack([earlier.curve, later.curve]), None
     if earlier.period is not None:
         offset = (curves[0, :1, 0] - curves[1, :1, 0]) / LINES.domain_length

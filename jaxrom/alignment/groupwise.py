@@ -1,6 +1,6 @@
 """Register a group of images all at once, from coarse to fine, by Gauss-Newton steps.
 
-The first channel marks the fronts, and should be the same in all members. The others are values,
+The first channel marks the fronts, and should be the same in all runs. The others are values,
 which should follow a trend in the parameters. The displacements have zero mean, and are stiff as
 a thin plate under tension is. Lengths are in pixels.
 """
@@ -25,7 +25,7 @@ PRECISION = np.float32  # A map need only be right to a fraction of a cell.
 
 
 class Trends(NamedTuple):
-    """Projectors onto what the members' values, and their displacements, have beyond a trend."""
+    """Projectors onto what the runs' values, and their displacements, have beyond a trend."""
 
     values: Float[np.ndarray, "members members"]
     shifts: Float[np.ndarray, "members members"]
@@ -73,7 +73,7 @@ def _misfit(rest: Array, slopes: Array) -> tuple[Array, Array, Array]:
     )
     steepness = sum(blocks[:, a, a] for a in range(slopes.shape[1]))
     noise = jnp.mean(squares + IMAGES.resolved**2 * steepness) + TINY
-    # One weight for all members: otherwise the Hessian of each alone is no upper bound.
+    # One weight for all runs: otherwise the Hessian of each alone is no upper bound.
     weight = 1 / (noise + IMAGES.robustness * squares.mean(axis=0))
     return weight * pull, weight * blocks, jnp.log(jnp.mean(jnp.sqrt(squares + TINY)))
 

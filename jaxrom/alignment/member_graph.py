@@ -1,4 +1,4 @@
-"""How the members relate to each other in parameter space."""
+"""How the runs relate to each other in parameter space."""
 
 import numpy as np
 
@@ -6,9 +6,9 @@ _DIGITS = 9  # Of a distance, so that round-off does not break the ties of a lat
 
 
 def spanning_links(unit: np.ndarray, active: np.ndarray) -> tuple[int, list[tuple[int, int]]]:
-    """A central member, and (parent, child) links outwards from it between close members.
+    """A central run, and (parent, child) links outwards from it between close runs.
 
-    Members that are not `active` have no features to pass on, so they are nobody's parent.
+    Runs that are not `active` have no features to pass on, so they are nobody's parent.
     """
     distance = np.linalg.norm(unit[:, None] - unit, axis=-1).round(_DIGITS)
     root = int(np.lexsort((distance.sum(axis=1).round(6), ~active))[0])

@@ -1,4 +1,4 @@
-"""Find each member's clock: the rate at which it passes through the stages of the flow."""
+"""Find each run's rate r, so that all runs look alike at the same scaled time r t."""
 
 from typing import NamedTuple
 
@@ -19,11 +19,11 @@ _TIMES = 2 * np.linspace(0, 1, 80) ** 1.5  # Histories are compared at the insta
 
 
 class Rates(NamedTuple):
-    """Members' rates, with 1 for the slowest that has waves.
+    """Runs' rates, with 1 for the slowest that has waves.
 
     Attributes:
         logarithmic: whether their logarithms are nearer to linear in the parameters.
-        gain: the share of the difference between neighbours that their clocks explain.
+        gain: the share of the difference between neighbours that their time scales explain.
     """
 
     values: Float[np.ndarray, " members"]
@@ -32,7 +32,7 @@ class Rates(NamedTuple):
 
 
 def _stages(runs: Runs, instant: int) -> Float[np.ndarray, "members features"]:
-    """What marks a stage, whatever the amplitude: where each family's rises and falls stand.
+    """What marks a scaled time, whatever the amplitude: where each family's rises and falls stand.
 
     The L1 distance between these is the Wasserstein distance between the waves. It is small when
     they stand at the same places, and leaps when one has reflected, merged or left.
@@ -52,7 +52,7 @@ def _stages(runs: Runs, instant: int) -> Float[np.ndarray, "members features"]:
 
 def _mismatch(times: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The mean distance between two histories, for each ratio of the second's rate."""
-    # The distance has a crease where the stages agree. Its square is smooth across it.
+    # The distance has a crease where the scaled times agree. Its square is smooth across it.
     squares = scipy.interpolate.RectBivariateSpline(
         times, times, cdist(first, second, "cityblock") ** 2
     )
@@ -63,13 +63,13 @@ def _mismatch(times: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.nd
 
 
 def _linear_fit(runs: Runs, values: np.ndarray) -> np.ndarray:
-    """At every member, the linear function of the parameters that best fits the active ones."""
+    """At every run, the linear function of the parameters that best fits the active ones."""
     table = np.c_[np.ones(runs.members), runs.unit]
     return table @ np.linalg.lstsq(table[runs.active], values[runs.active])[0]
 
 
 def find_rates(runs: Runs) -> Rates | None:
-    """Stretch each member's history to match its neighbour's. None if there are no histories."""
+    """Stretch each run's history to match its neighbour's. None if there are no histories."""
     links = [link for link in runs.links if runs.active[link[1]]]
     shared = int(np.searchsorted(runs.times, runs.ends[runs.active].min(initial=np.inf), "right"))
     instants = np.unique(np.abs(runs.times[:shared, None] - _TIMES).argmin(axis=0))

@@ -37,7 +37,7 @@ def rotations(first: np.ndarray, second: np.ndarray, expected: np.ndarray) -> np
     A repeating pattern matches at several shifts, so those near `expected` are favoured.
     """
     spectra = [np.fft.rfft(_strength_along(curves), axis=1) for curves in (first, second)]
-    # Fronts of two members never all coincide: a blur of 1/32 of a turn lets them count.
+    # Fronts of two runs never all coincide: a blur of 1/32 of a turn lets them count.
     blur = np.exp(-((2 * np.pi * np.arange(_CORRELATED // 2 + 1) / 32) ** 2) / 2)
     overlap = np.fft.irfft(np.sum(spectra[0].conj() * spectra[1], axis=-1) * blur, _CORRELATED)
     astray = (np.arange(_CORRELATED) / _CORRELATED - expected[:, None] + 0.5) % 1 - 0.5

@@ -1,4 +1,4 @@
-"""The members' histories on a 1D grid, with the waves of any member at any kept instant."""
+"""The runs' histories on a 1D grid, with the waves of any run at any kept instant."""
 
 from collections.abc import Callable
 
@@ -10,20 +10,20 @@ from jaxrom.alignment.member_graph import spanning_links
 from jaxrom.alignment.profiles import Profiles, jumps, reconstruct
 from jaxrom.core.tolerances import ROUND_OFF
 
-# States (members, fields, cells) -> the flux's Jacobian on each face (members, faces, f, f).
+# States (runs, fields, cells) -> the flux's Jacobian on each face (runs, faces, f, f).
 Jacobians = Callable[[np.ndarray], np.ndarray]
 
 
 class Runs:
-    """States of the members, and what is known of their waves.
+    """States of the runs, and what is known of their waves.
 
     Args:
-        states: (instants, members, fields, cells).
+        states: (instants, runs, fields, cells).
         times: of the instants, from 0.
-        unit: the members' parameters, scaled to the unit box.
+        unit: the runs' parameters, scaled to the unit box.
         periodic: whether the grid is.
         jacobians: from the model, if there is one; waves are then told apart by family.
-        lengths: how many of the instants each member has; by default all.
+        lengths: how many of the instants each run has; by default all.
 
     Attributes:
         sampled: whether the states are values at points, whose jumps have no width.
@@ -53,7 +53,7 @@ class Runs:
         self.root, self.links = spanning_links(unit, self.active)
 
     def reaching(self, times: Float[np.ndarray, " members"]) -> Bool[np.ndarray, " members"]:
-        """The members that were run to these times. If none with waves was, the nearest to it."""
+        """The runs that reach these times. If none with waves does, the nearest to it."""
         short = times - self.ends
         least = short[self.active].min() if self.active.any() else short.min()
         return short <= max(least, ROUND_OFF)
@@ -66,7 +66,7 @@ class Runs:
         return self._shares[instant]
 
     def waves(self, instants: np.ndarray, members: np.ndarray) -> tuple[Profiles, np.ndarray]:
-        """The profile and the wave curve of each (instant, member) pair."""
+        """The profile and the wave curve of each (instant, run) pair."""
         states = self.states[instants, members].astype(float)
         scales = field_scales(states)
         profiles = reconstruct(states, scales, self.periodic)

@@ -21,22 +21,22 @@ class Lines:
     domain_length: float = 0.5
     """Beside waves of length 1. It holds maps straight, and picks between two like waves."""
     rounds: int = 2
-    """Of matching the members to their mean."""
+    """Of matching the runs to their mean."""
     placements: int = 4
-    """Rounds of moving the knots to where the members bend."""
+    """Rounds of moving the knots to where the runs bend."""
     consulted: int = 8
-    """Aligned members bend at the same points, so a few speak for all."""
+    """Aligned runs bend at the same points, so a few suffice to place the knots."""
     even_share: float = 0.1
-    """Of the knots: spread evenly, since a blend may bend where no member does."""
+    """Of the knots: spread evenly, since a blend may bend where no run does."""
     degree: int = 4
     """The highest of the polynomials in the parameters onto which knots slide."""
     most_terms: int = 35
-    """A polynomial with more has too few members to spare to be worth its cost."""
+    """A polynomial with more has too few runs to spare to be worth its cost."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Clocks:
-    """Finding each member's rate. Steps are in the logarithm of time."""
+    """Finding each run's rate. Steps are in the logarithm of time."""
 
     stations: int = 64
     """At which two histories are compared, along the domain and along time."""
@@ -53,7 +53,7 @@ class Clocks:
     least_event: float = 0.2
     """Of all the waves' strength, at once. Slower changes date themselves poorly."""
     least_likeness: float = 0.8
-    """The correlation of two members' changes, in an event that they share."""
+    """The correlation of two runs' changes, in an event that they share."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,7 +75,7 @@ class Images:
     finest_blur: float = 0.7
     """The last."""
     steps: tuple[int, int, int] = (8, 20, 80)
-    """To track a map from the frame before, to search afresh, and to search at the final time."""
+    """To track a map from the last keyframe, to search afresh, and to search at the end."""
     searches: int = 4
     """Over the run, besides the one at its start."""
     clearly_better: float = 0.1
@@ -87,7 +87,7 @@ class Images:
     bending: float = 10.0
     """Its stiffness, likewise."""
     firmness: float = 50.0
-    """The penalty on what is unwanted: leaving the members' trend, or compressing too far."""
+    """The penalty on what is unwanted: leaving the runs' trend, or compressing too far."""
     compression: tuple[float, float] = (0.7, 0.95)
     """Up to the first it is free, and the second is never passed. At 1 a map may fold."""
     resolved: float = 0.2

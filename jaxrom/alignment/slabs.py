@@ -1,4 +1,4 @@
-"""Slabs: the members between two frames, on as few knots as describe them."""
+"""Slabs: the runs between two keyframes, on as few knots as describe them."""
 
 import numpy as np
 from jaxtyping import Float
@@ -19,7 +19,7 @@ def _bends(paths: Float[np.ndarray, "points 1+fields paths"], points: np.ndarray
 def slab(
     earlier: Frame, later: Frame, way: Passage, knots: int
 ) -> Float[np.ndarray, "members 2 1+fields knots"]:
-    """Each member's positions and values at both ends of a slab.
+    """Each run's positions and values at both ends of a slab.
 
     A chord's error grows as the cube of its length, so knots are spread by the error's cube root.
     """

@@ -1,8 +1,8 @@
-"""Slide the members' knots along their own profiles, until they are smooth in the parameters.
+"""Slide the runs' knots along their own profiles, until they are smooth in the parameters.
 
-Sliding changes no member. But a wave that is weak in one member has an uncertain place there,
+Sliding changes no run. But a wave that is weak in one run has an uncertain place there,
 and blending would pass that error on at the full strength of the others. So the positions are
-drawn onto a polynomial in the parameters, on which each member pulls by the square of its wave's
+drawn onto a polynomial in the parameters, on which each run pulls by the square of its wave's
 strength. That is harmless only while the slide is small beside the wave's width, so it fades out
 where it is not.
 """
@@ -18,11 +18,11 @@ from jaxrom.core.tolerances import FLAT
 from jaxrom.spaces.weights import RANK_TOLERANCE, polynomial_table
 
 _LARGEST_SLIDE = 1 / LINES.cuts_per_bin  # In bins: what the first match could not tell apart.
-_STATIONS_PER_BIN = 2  # The members' pulls are held between this many points of each bin.
+_STATIONS_PER_BIN = 2  # The runs' pulls are held between this many points of each bin.
 
 
 def _bases(unit: np.ndarray) -> list[np.ndarray]:
-    """Orthonormal polynomials at the members, for each degree that has fewer terms than members."""
+    """Orthonormal polynomials at the runs, for each degree that has fewer terms than runs."""
     table, degrees = polynomial_table(unit)
 
     def up_to(wanted: Iterable[int]) -> list[np.ndarray]:
@@ -44,7 +44,7 @@ def _along(
 def smoothed(
     paths: Float[np.ndarray, "members points 1+fields"], unit: np.ndarray, period: float
 ) -> Float[np.ndarray, "members points 1+fields"]:
-    """The same members on slid knots. `period` is the number of cells round a ring, or zero."""
+    """The same runs on slid knots. `period` is the number of cells round a ring, or zero."""
     x, points = paths[..., 0], np.arange(paths.shape[1], dtype=float)
     per_bin, mode = points[-1] / LINES.bins, "wrap" if period else "nearest"
     stations = np.linspace(0, points[-1], _STATIONS_PER_BIN * LINES.bins + 1).round().astype(int)

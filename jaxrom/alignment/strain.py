@@ -1,6 +1,6 @@
 """How far a displacement on a lattice of nodes compresses its elements.
 
-Displacements are (members, axes, *nodes), in elements.
+Displacements are (runs, axes, *nodes), in elements.
 """
 
 import functools

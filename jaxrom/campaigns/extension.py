@@ -1,4 +1,4 @@
-"""Add members to a trained ROM."""
+"""Add runs to a trained ROM."""
 
 import os
 import time
@@ -30,7 +30,7 @@ from jaxrom.training.train import train
 
 
 def _new_points(rom: Rom, members: Points | Sweep, most: int | None) -> np.ndarray:
-    """The points that are not members yet; of too many, those with the largest estimates."""
+    """The points that are not runs yet; of too many, those with the largest estimates."""
     if isinstance(members, Sweep):
         if members.from_full_model is None:
             raise ValueError("This sweep does not say where the full model answered; give points.")
@@ -83,8 +83,8 @@ def extend(
 ) -> Rom:
     """A new ROM from the runs that `rom` holds and some more. `rom` is unchanged.
 
-    A sweep keeps outputs and not histories, so each added point is solved once. The old members
-    are solved again only if they have their own clocks, which need runs past the final time.
+    A sweep keeps outputs and not histories, so each added point is solved once. The old runs
+    are solved again only if they have their own time scales, which need runs past the final time.
 
     Args:
         rom: from `train`.
@@ -92,7 +92,7 @@ def extend(
             which the full model answered. Or runs that were made elsewhere: `Snapshots`, or a
             folder or a pattern for `read_snapshots`.
         max_added: add only this many, where the estimate is largest. For a `Sweep` the default
-            doubles the members at most; otherwise all are added.
+            doubles the runs at most; otherwise all are added.
         progress: show a bar; by default only on a terminal.
         checkpoint: a folder that keeps each full solve, so that a second call resumes.
         parameters: those of runs in files, as for `read_snapshots`.

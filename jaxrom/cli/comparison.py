@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 
 def baseline(rom: Rom) -> Rom:
-    """Plain interpolation of a ROM's members."""
+    """Plain interpolation of a ROM's runs."""
     space = rom.space.dictionary if isinstance(rom.space, AbstractView) else rom.space
     return interpolate(rom.model, space if isinstance(space, Dictionary) else rom.members)
 

@@ -63,7 +63,7 @@ def batch_room() -> int:
 
 
 def call_in_chunks(function: Callable, size: int, *arguments: PyTree) -> PyTree:
-    """`function(*arguments)`; under `vmap`, with temporaries for at most `size` members.
+    """`function(*arguments)`; under `vmap`, with temporaries for at most `size` runs.
 
     On a CPU, larger ones cost more in fresh memory than in arithmetic. The function must not
     close over traced values.

@@ -23,7 +23,7 @@ def fixed_step_fit(
 
     That is the smooth form of Huber's norm, with a weak pull that holds the directions which the
     residual cannot see. The logarithm makes it free of units. With no stopping test, the cost is
-    the same for every member of a batch, the result is smooth in all that the residual closes
+    the same for every entry of a batch, the result is smooth in all that the residual closes
     over, and differentiating the steps gives its exact derivative.
 
     Where the residual is not finite, or is larger than at the start, the step is halved instead.

@@ -32,7 +32,7 @@ def _with_bounds(
         solve_normals = factorise(dot(normals.T, normals))
         across = dot(normals, jax.vmap(solve_normals)(normals).T)
         along = jnp.eye(y.size, dtype=y.dtype) - across
-        # The shift makes flat directions, as between duplicate members, stay put.
+        # The shift makes flat directions, as between duplicate runs, stay put.
         reduced = dot(along, dot(hessian, along)) + scale * (across + 64 * eps * along)
         dy = -dot(along, factorise(reduced)(dot(along, dot(hessian, y) + slope)))
         room, change = jnp.maximum(offset + dot(y, matrix), 0), dot(dy, matrix)

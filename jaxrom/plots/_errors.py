@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_SMALLEST = 1e-7  # A member's own error is zero, which a logarithmic axis cannot show.
+_SMALLEST = 1e-7  # A run's own error is zero, which a logarithmic axis cannot show.
 _MOST_COLUMNS = 4
 
 
@@ -57,7 +57,7 @@ def estimates(rom: AbstractSolver, result: Sweep, truth: Sweep) -> Figure:
 
 
 def error_map(rom: AbstractSolver, result: Sweep, truth: Sweep | None = None) -> Figure:
-    """The error over the box, with the members marked. Without `truth`, the estimate.
+    """The error over the box, with the runs marked. Without `truth`, the estimate.
 
     Two parameters give a map, and any other number one panel for each.
     """

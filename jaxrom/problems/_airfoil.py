@@ -102,7 +102,7 @@ def airfoil(cells: int = 96, thickness: bool = False, **scheme: Unpack[Scheme]) 
 
     "mach" is in [0.72, 0.85] and "angle" in [0, 3] degrees. `thickness=True` adds "thickness", in
     [0.10, 0.14] chords. The profile runs on to its sharp edge at x = 1.0089. The free stream has
-    unit density and sound speed. `jaxrom.surface` gives lift and drag. Good members: 4 x 4.
+    unit density and sound speed. `jaxrom.surface` gives lift and drag. Train on: 4 x 4.
     """
     box = {"mach": (0.72, 0.85), "angle": (0.0, 3.0)}
     return FiniteVolume(

@@ -22,7 +22,7 @@ def blast_3d(cells: int = 48, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """One octant of a blast, on the unit cube to t = 0.2, at second order with the HLLC flux.
 
     The gas has unit density and pressure, but for "pressure", in [5, 25], within 0.25 of the
-    origin. Good members: 5, evenly spaced.
+    origin. Train on: 5, evenly spaced.
     """
     return FiniteVolume(
         Euler(1.4, 3),

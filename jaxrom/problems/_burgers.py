@@ -33,7 +33,7 @@ def _initial(x: Array, mu: Array) -> Array:
 def burgers(cells: int = 1000, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """u_t + (u^2 / 2)_x = 0, periodic on [0, 2 pi], to t = pi, with Godunov's flux.
 
-    It starts from mu |sin 2x| + 0.1, mu in [0, 1]. Good members: 0, 0.2, 0.4, 0.6, 1.
+    It starts from mu |sin 2x| + 0.1, mu in [0, 1]. Train on: 0, 0.2, 0.4, 0.6, 1.
     """
     return FiniteVolume(
         burgers_equation(),

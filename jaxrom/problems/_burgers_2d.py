@@ -52,7 +52,7 @@ def burgers_2d(
 
     On [0, 100]^2 to t = 25, from u = v = 1. The only flux that enters is mu1^2 / 2, for u at
     x = 0, with mu1 in [4.25, 5.5] and mu2 in [0.015, 0.03]. `stepper="forward_euler"` is the
-    explicit option, at half the time step. Good members: the 3 x 3 lattice.
+    explicit option, at half the time step. Train on: the 3 x 3 lattice.
     """
     steps = cells * (2 if stepper in ("trapezoidal", "backward_euler") else 4)
     return FiniteVolume(

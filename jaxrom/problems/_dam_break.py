@@ -36,7 +36,7 @@ def dam_break(cells: int = 1000, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """Shallow water on [0, 10] m to t = 1.1 s, with a dam at 7 m and a wall at 10 m.
 
     The parameters are the depths upstream, in [2, 3] m, and downstream, in [0.5, 1] m. The bore
-    reaches the wall at 0.55 to 0.72 s. Good members: the 3 x 3 lattice.
+    reaches the wall at 0.55 to 0.72 s. Train on: the 3 x 3 lattice.
     """
     return FiniteVolume(
         Equation(

@@ -32,7 +32,7 @@ def double_mach(cells: int = 50, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """A Mach 10 shock on [0, 4] x [0, 1] to t = 0.2, with 4 * `cells` by `cells` cells.
 
     It leans by "angle", in [0.1, 0.675] radians, and the whole floor is a wall, as Nonino and Torlo
-    pose it. Second order, with the HLLC flux. Good members: 8, evenly spaced.
+    pose it. Second order, with the HLLC flux. Train on: 8, evenly spaced.
     """
     given = Prescribed(_incident)
     return FiniteVolume(

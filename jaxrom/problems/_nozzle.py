@@ -54,7 +54,7 @@ def nozzle(cells: int = 500, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """Steady quasi-1D Euler flow on [0, 1], with the throat at 0.5 and the HLLC flux.
 
     The inlet's total pressure and density are 1, and the exit's pressure is 1 / mu, with mu in
-    [1.2, 1.7]. The fields do not include the area. Good members: 6, evenly spaced.
+    [1.2, 1.7]. The fields do not include the area. Train on: 6, evenly spaced.
     """
     return FiniteVolume(
         Euler(_GAMMA),

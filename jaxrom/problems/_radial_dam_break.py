@@ -38,7 +38,7 @@ def radial_dam_break(cells: int = 128, **scheme: Unpack[Scheme]) -> FiniteVolume
     """Shallow water on [-2.5, 2.5]^2 to t = 1, with unit gravity and open sides, at second order.
 
     The depth is 2 in the cells whose centres lie within "radius", in [0.3, 0.7], and 1 elsewhere.
-    Good members: 10, evenly spaced.
+    Train on: 10, evenly spaced.
     """
     names = "depth", "discharge_x", "discharge_y"
     return FiniteVolume(

@@ -33,7 +33,7 @@ def ramp(cells: int = 64, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """An oblique shock from a corner at the origin, up to x = 1, at second order.
 
     "mach" is in [2, 3] and the wedge's "angle" in [5, 15] degrees. The free stream has unit density
-    and sound speed. Good members: the 3 x 3 lattice.
+    and sound speed. Train on: the 3 x 3 lattice.
     """
     ahead, stream = -(-cells // 8), FarField(_far_field)
     lines = (

@@ -29,7 +29,7 @@ def rewienski(cells: int = 1000, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """u_t + (u^2 / 2)_x = 0.02 exp(mu2 x) on [0, 100] to t = 35, with u(0) = mu1.
 
     It starts from u = 1, with mu1 in [4.25, 5.5] and mu2 in [0.015, 0.03]. A shock enters at
-    once and leaves before the end. Good members: the 3 x 3 lattice.
+    once and leaves before the end. Train on: the 3 x 3 lattice.
     """
     return FiniteVolume(
         burgers_equation(),

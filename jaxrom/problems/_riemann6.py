@@ -22,7 +22,7 @@ def riemann6(cells: int = 400, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """The Euler equations on [0, 1] to t = 0.15, with MUSCL, the HLLC flux and open ends.
 
     The parameters are the density, velocity and pressure on each side of x = 0.5. Each outer wave
-    is a shock in part of the box and a fan in the rest. Good members: `parameters.sample(40)`.
+    is a shock in part of the box and a fan in the rest. Train on: `parameters.sample(40)`.
     """
     return FiniteVolume(
         Euler(),

@@ -45,7 +45,7 @@ def riemann_2d(cells: int = 128, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """The Euler equations on the unit square, split at (0.8, 0.8), to t = 0.8, with open sides.
 
     The parameter is the NE pressure, in [1, 2]. The NE density stays 1.5 and the NW and SE
-    pressure 0.3; the rest follows from the shock relations. Good members: 5, evenly spaced.
+    pressure 0.3; the rest follows from the shock relations. Train on: 5, evenly spaced.
     """
     return FiniteVolume(
         Euler(_GAMMA, 2),

@@ -25,7 +25,7 @@ def shock_tube(cells: int = 1000, **scheme: Unpack[Scheme]) -> FiniteVolume:
     """The Euler equations on [0, 1] to t = 0.16, with Rusanov's flux and open ends.
 
     The primitive state starts as mu Sod + (1 - mu) Lax, mu in [0, 1].
-    Good members: 0, 0.2, 0.4, 0.5, 0.8, 1.
+    Train on: 0, 0.2, 0.4, 0.5, 0.8, 1.
     """
     return FiniteVolume(
         Euler(),

@@ -30,9 +30,9 @@ class ControlVolumes(eqx.Module):
     """A few slabs and knots on which the conservation defect of a blend is measured.
 
     Attributes:
-        own: the members' own defects: the scheme's diffusion and the error of so coarse a rule.
-            A blend has nearly the blend of these, so that is subtracted, and members have none.
-        scales: how much each member's fields vary, times the length of the grid.
+        own: the runs' own defects: the scheme's diffusion and the error of so coarse a rule.
+            A blend has nearly the blend of these, so that is subtracted, and runs have none.
+        scales: how much each run's fields vary, times the length of the grid.
         even: whether all cells have one size.
         most_cells: at which the initial state is read; None for all.
     """
@@ -68,12 +68,12 @@ class ControlVolumes(eqx.Module):
         return defect
 
     def defect(self, model: AbstractModel, mu: Array) -> Defect:
-        """A blend's defects less the members' own."""
+        """A blend's defects less the runs' own."""
         raw, own = self.raw_defect(model, mu), self.own.reshape(len(self.own), -1)
         return lambda q: raw(q) - dot(q, own).reshape(self.own.shape[1:])
 
     def scales_near(self, q: Array) -> Float[Array, " fields"]:
-        """The scales of the members that count most in a blend."""
+        """The scales of the runs that count most in a blend."""
         return dot(q**2, self.scales) / jnp.sum(q**2)
 
     def counted(self, q: Array, time: Array) -> Float[Array, " 1+slabs"]:
@@ -112,7 +112,7 @@ class ConservationFit(AbstractFit):
     """One q for the whole run, that lowers the Huber norm of the misplaced mass.
 
     Attributes:
-        usable: 1 for the members that may take part, and 0 for repeats.
+        usable: 1 for the runs that may take part, and 0 for repeats.
         width: of the Huber loss, as a share of the mean |row|. A large one gives least squares.
         pull: towards the interpolated weights; see `fixed_step_fit`.
     """

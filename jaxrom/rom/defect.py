@@ -36,10 +36,10 @@ def _totals(slabs: Slabs, paths: Array) -> Float[Array, "*batch fields"]:
 
 
 class MemberTotals(eqx.Module):
-    """The members' totals at the ends of the answer's slabs, and at those of the control volumes.
+    """The runs' totals at the ends of the answer's slabs, and at those of the control volumes.
 
-    With own clocks the run ends inside a coarse slab. A wave that has reflected or left there, in
-    some members only, makes the answer gain or lose mass that the slab's ends do not show.
+    With time scales the run ends inside a coarse slab. A wave that has reflected or left there, in
+    some runs only, makes the answer gain or lose mass that the slab's ends do not show.
     """
 
     fine: Float[Array, "fine_slabs members 2 fields"]
@@ -52,7 +52,7 @@ class MemberTotals(eqx.Module):
         return cls(_totals(fine, fine.paths), _totals(coarse, coarse.paths))
 
     def surplus(self, fine: Slabs, coarse: Slabs, q: Array, time: Array) -> Float[Array, " fields"]:
-        """What the answer holds beyond its members' blend, less what the coarse slab holds so."""
+        """What the answer holds beyond its runs' blend, less what the coarse slab holds so."""
 
         def between(ends: Array, gone: Array) -> Array:
             return ends[0] + gone * (ends[1] - ends[0])
@@ -106,7 +106,7 @@ class ConservationDefect(AbstractIndicator):
     def read(
         self, model: AbstractModel, space: AbstractSpace, mu: Array, q: Array, times: Array
     ) -> Reading:
-        """The defect of a blend, at some shares of the run."""
+        """The defect of a blend, at some shares of the final time."""
         volumes, scales = self.volumes, self.volumes.scales_near(q)[None]
         rows = volumes.defect(model, mu)(q)
         rows = jnp.where(jnp.isfinite(rows), rows, scales.T[..., None])  # As wrong as can be.
@@ -135,7 +135,7 @@ class ConservationDefect(AbstractIndicator):
     ) -> tuple:
         if self.table is None:
             return self.read(trial.model, trial.space, trial.mu, table[0], times), status
-        # At the final time a member is returned as it was stored.
+        # At the final time a run is returned as it was stored.
         on_member = jnp.any(trial.space.is_member(trial.mu))
         final = self.table(trial.model.parameters, trial.mu)
         final = jax.tree.map(lambda x: jnp.where(on_member, 0, x), final)

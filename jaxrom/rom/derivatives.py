@@ -15,9 +15,9 @@ from jaxrom.core.loops import varying_as
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def off_members(share: float, mu: Array, members: Array, trained_range: Array) -> Array:
-    """The identity, except that derivatives at a member are taken a `share` of the range away.
+    """The identity, except that derivatives at a run are taken a `share` of the range away.
 
-    At a member the residual is zero in every row, so the rows that an L1 fit holds at zero
+    At a run the residual is zero in every row, so the rows that an L1 fit holds at zero
     nearby, which decide the derivative, cannot be told from the rest. An aligned space has a kink
     there too, in every cell, and round-off would pick a side for each.
     """

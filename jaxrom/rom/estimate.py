@@ -14,7 +14,7 @@ from jaxrom.spaces.clocks import bracket, hats_at
 from jaxrom.spaces.kriging import KrigingWeights
 from jaxrom.spaces.weights import Weights
 
-# The noise of resampling sets in once the waves have moved by this share of a gap between members.
+# The noise of resampling sets in once the waves have moved by this share of a gap between runs.
 NEAR = 1 / 30
 # The estimate over the likeliest error. On generated problems, errors scatter about that by a
 # factor of 1.7 (one standard deviation); this is a little over two of them.
@@ -23,7 +23,7 @@ KNOWN_MARGIN = 0.8 * MARGIN  # For errors that are measured and not inferred.
 
 
 class AbstractEstimator(eqx.Module):
-    """From an indicator, and where a point lies among the members, to a relative L1 error."""
+    """From an indicator, and where a point lies among the runs, to a relative L1 error."""
 
     @abc.abstractmethod
     def __call__(
@@ -34,9 +34,9 @@ class AbstractEstimator(eqx.Module):
         q: Array,
         rate: Float[Array, ""],
     ) -> Float[Array, "times fields"]:
-        """The estimate at some shares of the run, for every field or for the first alone.
+        """The estimate at some shares of the final time, for every field or for the first alone.
 
-        `q` holds the answer's coefficients, and `rate` is that of its own clock.
+        `q` holds the answer's coefficients, and `rate` is that of its own time scale.
         """
 
 
@@ -56,9 +56,9 @@ class Support(eqx.Module):
     """The region that the training runs cover. Distances are in their unit box.
 
     Attributes:
-        weights: linear interpolation between the members.
-        gap: the largest distance from a member to its nearest neighbour.
-        axes: the members' principal directions, one per row.
+        weights: linear interpolation between the runs.
+        gap: the largest distance from a run to its nearest neighbour.
+        axes: the runs' principal directions, one per row.
         reach: along each, the least and the greatest coordinate that counts as explored.
         unchecked: the parameters along which nothing tells how the solution bends.
     """
@@ -70,11 +70,11 @@ class Support(eqx.Module):
     unchecked: Bool[Array, " d"]
 
     def distances(self, mu: Array) -> Float[Array, " members"]:
-        """From a point to each member."""
+        """From a point to each run."""
         return safe_sqrt(jnp.sum((self.weights.unit(mu)[None] - self.weights.nodes) ** 2, axis=1))
 
     def unexplored(self, mu: Array) -> Float[Array, ""]:
-        """How far a point lies from all that the members have tried; zero among them."""
+        """How far a point lies from all that the runs have tried; zero among them."""
         unit = self.weights.unit(mu)
         along = dot(self.axes, unit)
         off_plane = jnp.sum(magnitude(along - jnp.clip(along, *self.reach)))
@@ -91,12 +91,12 @@ def _remoteness(distances: Float[Array, " members"]) -> Float[Array, ""]:
 
 
 def noise_gain(q: Float[Array | np.ndarray, "*batch members"]) -> Array | np.ndarray:
-    """How much a blend magnifies errors of its members that are unrelated."""
+    """How much a blend magnifies errors of its runs that are unrelated."""
     return (q**2).sum(axis=-1) ** 0.5
 
 
 class SlabLosses(eqx.Module):
-    """The relative error of each member's polyline at some stages. It peaks where waves meet."""
+    """The relative error of each run's polyline at some scaled times. It peaks where waves meet."""
 
     stages: Float[Array, " stages"]
     errors: Float[Array, "stages members fields"]
@@ -118,13 +118,13 @@ class CalibratedEstimate(AbstractEstimator):
     and they simply add.
 
     Attributes:
-        instants: the shares of the run at which the tables below are given.
+        instants: the shares of the final time at which the tables below are given.
         factors: error over signal, from cross-validation and on the high side.
-        floors: near each member, the error that no defect shows: the shape of fronts within cells.
-        losses: what each member loses in the frame, which any blend of it inherits.
-        slopes: how much the members differ per unit of distance.
-        sizes: the members' L1 norms, which make a defect relative. None if there is no defect.
-        slab_losses: the same losses by stage, for an unsteady moving frame.
+        floors: near each run, the error that no defect shows: the shape of fronts within cells.
+        losses: what each run loses in the frame, which any blend of it inherits.
+        slopes: how much the runs differ per unit of distance.
+        sizes: the runs' L1 norms, which make a defect relative. None if there is no defect.
+        slab_losses: the same losses by scaled time, for an unsteady moving frame.
         by_indicator: whether the signal is the indicator, as a mesh's relative defect is.
     """
 
@@ -154,7 +154,7 @@ class CalibratedEstimate(AbstractEstimator):
         floors, losses = local(self.floors), local(self.losses)
         if self.slab_losses is not None:
             losses = jnp.maximum(losses, self.slab_losses(shares, rate * times))
-        # At the final time a member is returned as it was stored.
+        # At the final time a run is returned as it was stored.
         nearest = jnp.where(times < 1, self.support.gap, -largest(-distances))[:, None]
         floors *= jnp.minimum(nearest / (NEAR * self.support.gap), 1)
         factors, off_member = dot(hats, self.factors), nearest > 4 * epsilon(mu)

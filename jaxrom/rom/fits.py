@@ -11,7 +11,7 @@ from jaxrom.core.hints import Step
 from jaxrom.minimisers.constraints import make_feasible
 from jaxrom.rom.residuals import Trial
 
-# Far enough from a member for the rows of an L1 fit to stand clear of round-off.
+# Far enough from a run for the rows of an L1 fit to stand clear of round-off.
 L1_NUDGE = 1e-6
 
 
@@ -32,7 +32,7 @@ class AbstractFit(eqx.Module):
         return 0
 
     def start(self, trial: Trial, weights: Float[Array, " members"]) -> Float[Array, "*groups k"]:
-        """The coefficients that stand for a weighted sum of the members."""
+        """The coefficients that stand for a weighted sum of the runs."""
         start = trial.space.start(weights)
         if self.constraint == "convex":
             start = make_feasible(start, "convex")
@@ -45,7 +45,7 @@ class AbstractFit(eqx.Module):
         return table[jnp.ceil(step / self.window).astype(jnp.int32)]
 
     def nudge(self, trial: Trial) -> float:
-        """How far from a member its derivative is taken, as a share of the range."""
+        """How far from a run its derivative is taken, as a share of the range."""
         return 0 if trial.space.linear else epsilon(trial.mu) ** 0.6
 
     @abc.abstractmethod

@@ -23,7 +23,7 @@ class HistoryEstimate(AbstractEstimator):
 
     Attributes:
         nodes: the samples, in the runs' unit box.
-        instants: as shares of the run.
+        instants: as shares of the final time.
         slopes: how much the runs differ per unit of distance.
     """
 
@@ -45,7 +45,7 @@ class BetweenInstants(AbstractEstimator):
     """The `inner` estimate, and what is lost between the instants that a ROM keeps.
 
     Attributes:
-        instants: as shares of the run.
+        instants: as shares of the final time.
         halfway: the further error in the middle between each two.
     """
 

@@ -22,7 +22,7 @@ def whole_residual(
 ) -> tuple[Float[Array, ""], Int[Array, ""]]:
     """The mean |residual| summed over the steps and the initial state, and the first fault.
 
-    Without the initial mismatch, a member would pass for the solution at any parameter that
+    Without the initial mismatch, a run would pass for the solution at any parameter that
     enters through the initial state alone.
     """
     model, mu = trial.model, trial.mu
@@ -70,7 +70,7 @@ def _sampled_residual(trial: Trial, fit: AbstractFit, table: Array, rows: Rows) 
 
 
 class Reading(NamedTuple):
-    """An indicator at some shares of the run.
+    """An indicator at some shares of the final time.
 
     Attributes:
         value: the indicator.
@@ -90,7 +90,7 @@ class AbstractIndicator(eqx.Module):
     def __call__(
         self, trial: Trial, fit: AbstractFit, table: Array, status: Array, times: Array
     ) -> tuple[Reading, Int[Array, ""]]:
-        """The indicator for each of these shares of the run, and the status with any new fault."""
+        """The indicator at these shares of the final time, and the status with any new fault."""
 
 
 class WholeResidual(AbstractIndicator):

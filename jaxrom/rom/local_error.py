@@ -1,4 +1,4 @@
-"""Where an answer may be wrong: in the ways in which the runs near it defy their own prediction."""
+"""Where an answer may be wrong: it is varied by the nearby runs' leave-one-out errors."""
 
 from typing import TYPE_CHECKING, NamedTuple
 

@@ -13,7 +13,7 @@ REMEDIES = (
 
 @dataclasses.dataclass(frozen=True)
 class GreedyStep:
-    """One round of the greedy: the member that was added, and the worst score after it."""
+    """One round of the greedy: the run that was added, and the worst score after it."""
 
     member: tuple[float, ...]
     worst: float
@@ -40,17 +40,17 @@ class Report:
 
     Attributes:
         choice: the space and the way its coefficients are found.
-        expected_error: the median relative L1 error of the first field, at members that were left
+        expected_error: the median relative L1 error of the first field, at runs that were left
             out. The whole ROM has smaller gaps, and usually does better.
-        trials: each candidate, with its mean error at those members.
+        trials: each candidate, with its mean error at those runs.
         history: the greedy's rounds.
         stopped: why the greedy or the campaign stopped: "tolerance", "budget", "candidates" or
             "stalled".
         worst_error: the largest of those errors.
-        worst_point: the member at which it was found.
+        worst_point: the run at which it was found.
         training_seconds: all of `train`, with its full solves and compilation.
-        solve_seconds: one full solve in a sweep, as timed on the members.
-        scores: at the members that were left out, each field's L2 error over its variation; and
+        solve_seconds: one full solve in a sweep, as timed on the runs.
+        scores: at the runs that were left out, each field's L2 error over its variation; and
             where the runs' solver reports a wall, that of its pressure, and the loads' errors.
     """
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float, Int
 class Rows(eqx.Module):
     """Sampled cells and instants, with weights such that their sum stands for the whole.
 
-    Cells are flat indices for the members' mean; in an aligned space they follow the waves.
+    Cells are flat indices for the runs' mean; in an aligned space they follow the waves.
 
     Attributes:
         steps: the steps from which each window's rows start.

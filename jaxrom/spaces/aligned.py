@@ -1,4 +1,4 @@
-"""What aligned spaces share: members are moved into line before they are added."""
+"""What aligned spaces share: runs are moved into line before they are added."""
 
 import abc
 from typing import ClassVar
@@ -13,24 +13,24 @@ from jaxrom.spaces.dictionary import AbstractView
 
 
 class AlignedDictionary(AbstractView):
-    """A dictionary with a map X_j for each member, from `jaxrom.align` or `jaxrom.train`.
+    """A dictionary with a map X_j for each run, from `jaxrom.align` or `jaxrom.train`.
 
     The trial state has the values sum q_j w_j(X_j(s)) at the positions sum q_j X_j(s), so it has
-    one sharp shock, and it equals member j when q is the j-th unit vector. q must sum to 1.
+    one sharp shock, and it equals run j when q is the j-th unit vector. q must sum to 1.
     """
 
     linear: ClassVar[bool] = False
 
     def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
-        """The state that the user gets, unless it is a member's."""
+        """The state that the user gets, unless it is a run's."""
         return self.reconstruct(q, step, cells, stored, mu)
 
     @abc.abstractmethod
     def select(self, members: Numbers) -> "AlignedDictionary":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
 
     def or_member(self, state: Array, step: Step, cells: Array | None, mu: Array) -> Array:
-        """A blend, or where a member was kept at this point and step, that member's own state."""
+        """A blend, or where a run was kept at this point and step, that run's own state."""
         same, kept = self.is_member(mu), jnp.asarray(self.dictionary.steps, jnp.int32) == step
         slot, member = jnp.argmax(kept), jnp.argmax(same)
         own = (
@@ -60,7 +60,7 @@ class AbstractParametricBlend(AlignedDictionary):
 
     @abc.abstractmethod
     def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
-        """The state that the user gets, unless it is a member's."""
+        """The state that the user gets, unless it is a run's."""
 
     def decode(
         self, q: Array, step: Step, cells: Array | None = None, stored: bool = False

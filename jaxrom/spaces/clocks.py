@@ -1,4 +1,4 @@
-"""Members that pass through the same stages at different rates."""
+"""A time scale for each run: run j is at the scaled time r_j t."""
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,14 +21,14 @@ def hats_at(rising: Float[Array, " n"], x: Array) -> Float[Array, " n"]:
 
 
 class Clocks(eqx.Module):
-    """At the time t, as a share of the run, a solution is at the stage rate * t.
+    """At the time t, as a share of the final time, a solution is at the scaled time rate * t.
 
     Attributes:
-        rates: each member's rate, or its logarithm, whichever is nearer to linear in mu.
+        rates: each run's rate, or its logarithm, whichever is nearer to linear in mu.
         logarithmic: which of the two.
         drift: on a periodic grid, the cells per run that all patterns travel whatever their rate.
-        levels: the stages at which slow members' runs end.
-        stand_ins: at each level, the weights that replace each member by those that got that far.
+        levels: the scaled times at which slow runs end.
+        stand_ins: at each level, the weights that replace each run by those that got that far.
     """
 
     rates: Float[Array, " members"]
@@ -44,13 +44,13 @@ class Clocks(eqx.Module):
         return jnp.where(self.logarithmic, grown, jnp.maximum(blend, epsilon(q) ** 0.5))
 
     def handover(self, q: Float[Array, " members"]) -> Float[Array, "members members"]:
-        """The stand-ins for a blend's last stage. They fade in, so the weights stay continuous."""
+        """The stand-ins at a blend's last scaled time. They fade in, for continuous weights."""
         level, gone = bracket(self.levels, self.rate(q))
         before, after = self.stand_ins[level], self.stand_ins[level + 1]
         return before + jnp.clip(gone, 0, 1) * (after - before)
 
     def select(self, members: np.ndarray) -> "Clocks":
-        """Some members, by index, for fits that need no stand-ins."""
+        """Some runs, by index, for fits that need no stand-ins."""
         themselves = jnp.eye(len(members), dtype=self.levels.dtype)
         stand_ins = jnp.tile(themselves, (len(self.levels), 1, 1))
         return Clocks(self.rates[members], self.logarithmic, self.drift, self.levels, stand_ins)

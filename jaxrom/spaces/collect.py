@@ -1,4 +1,4 @@
-"""Run the full model at the members' parameters and keep some of its instants."""
+"""Run the full model at the training points and keep some of its instants."""
 
 import math
 from collections.abc import Sequence
@@ -54,7 +54,7 @@ def require_room(model: AbstractSolver, members: int, instants: int) -> None:
 
 
 def solves_at_once() -> int:
-    """A CPU's cores take one member each. A GPU takes as many as its memory holds."""
+    """A CPU's cores take one run each. A GPU takes as many as its memory holds."""
     return 1 if jax.default_backend() == "cpu" else _MOST_AT_ONCE
 
 

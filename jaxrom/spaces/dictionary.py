@@ -39,8 +39,8 @@ class Dictionary(AbstractSpace):
     """States of the full model at several parameters. Build one with `Dictionary.sample`.
 
     Attributes:
-        snapshots: (instants, members, fields, *cells).
-        parameters: one row per member.
+        snapshots: (instants, runs, fields, *cells).
+        parameters: one row per run.
         steps: the time step of each instant. Steps in between are interpolated.
     """
 
@@ -98,7 +98,7 @@ class Dictionary(AbstractSpace):
         return len(self.steps) == self.last_step + 1
 
     def select(self, members: Numbers) -> "Dictionary":
-        """The dictionary of some members, by index."""
+        """The dictionary of some runs, by index."""
         index = np.asarray(members)
         return Dictionary(self.snapshots[:, index], self.parameters[index], self.steps)
 
@@ -124,7 +124,7 @@ class Dictionary(AbstractSpace):
         return [(slot, steps[slot], 1 - share), (later, steps[later], share)]
 
     def read(self, slot: Array, member: Array | int, cells: Array) -> Float[Array, "*index fields"]:
-        """One member's values at one instant. With the fields last, they share their indexing."""
+        """One run's values at one instant. With the fields last, they share their indexing."""
         rows = self.snapshots.reshape(-1, self.shape[0], math.prod(self.shape[1:]))
         picked = rows.at[(slot * self.snapshots.shape[1] + member).astype(cells.dtype), :, cells]
         return picked.get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -132,7 +132,7 @@ class Dictionary(AbstractSpace):
     def columns(
         self, step: Step, cells: Array | None, stored: bool, members: Array | None = None
     ) -> Float[Array, "k fields *index"]:
-        """All members, or some, at a step."""
+        """All runs, or some, at a step."""
         index = jnp.arange(len(self.parameters), dtype=jnp.int32) if members is None else members
 
         def at(slot: Array) -> Array:

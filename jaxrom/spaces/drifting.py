@@ -61,7 +61,7 @@ class Drifting(AbstractParametricBlend):
         return self.inner.room + (0 if self.drifts is None else 8 * self.drifts.tracker.frames.size)
 
     def select(self, members: Numbers) -> "Drifting":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         inner, totals = self.inner.select(members), self.totals[:, jnp.asarray(members)]
         dictionary = self.dictionary.select(members)
         unbent = Interpolant("cubic").weights(dictionary.parameters)

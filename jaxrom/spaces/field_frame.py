@@ -23,10 +23,10 @@ from jaxrom.spaces.warped import WarpedDictionary
 
 
 class Staged(eqx.Module):
-    """Members that were kept at the same stages of their own clocks.
+    """Runs that were kept at the same scaled times.
 
     Attributes:
-        dictionary: its steps count the stages, in steps of a member whose rate is 1.
+        dictionary: its steps count the scaled times, in steps of a run whose rate is 1.
         times: of the ordinary dictionary's instants, in the same units.
     """
 
@@ -36,12 +36,12 @@ class Staged(eqx.Module):
 
 
 class FieldFrame(AlignedDictionary):
-    """Aligned members whose final state costs one matrix product and one resampling.
+    """Aligned runs whose final state costs one matrix product and one resampling.
 
     Attributes:
-        frames: the steps, or with own clocks the stages, of the maps.
-        finals: the members at the final time, on a finer grid of the reference coordinates. With
-            own clocks the final time lies between frames, and there are none.
+        frames: the steps, or with time scales the scaled times, of the maps.
+        finals: the runs at the final time, on a finer grid of the reference coordinates. With
+            time scales the final time lies between keyframes, and there are none.
         corrections: further final values, flattened, in the reference coordinates' cells. Their
             amounts follow the weights.
     """
@@ -64,7 +64,7 @@ class FieldFrame(AlignedDictionary):
         return fine + len(self.maps.shape) * math.prod(self.maps.shape)
 
     def select(self, members: Numbers) -> "FieldFrame":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         index, staged = np.asarray(members), self.staged
         if staged is not None:
             staged = Staged(

@@ -72,7 +72,7 @@ class FlowFrame(AbstractDecodedBlend):
         return (count * corners + links) * axes * (corners + self.shape[0])
 
     def select(self, members: Numbers) -> "FlowFrame":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         index = jnp.asarray(members)
         return replace(
             self,

@@ -1,4 +1,4 @@
-"""Local dictionaries: the members nearest to a parameter, at steps around the current one."""
+"""Local dictionaries: the runs nearest to a parameter, at steps around the current one."""
 
 from collections.abc import Sequence
 
@@ -17,12 +17,12 @@ class LocalDictionary(AbstractView):
     """The part of a dictionary near a parameter and a time.
 
     Args:
-        dictionary: all the members.
+        dictionary: all the runs.
         model: its parameter box scales the distances.
-        nearest: how many of the closest members to use; all by default.
+        nearest: how many of the closest runs to use; all by default.
         offsets: the time window, as steps relative to the current one. It must hold 0.
 
-    The coefficients run over the offsets, and within each over the members, closest first.
+    The coefficients go over the offsets, and within each over the runs, closest first.
     """
 
     dictionary: Dictionary

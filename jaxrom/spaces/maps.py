@@ -1,7 +1,7 @@
-"""Maps from a reference coordinate, in which the members' features coincide, to each member.
+"""Maps from a reference coordinate, in which the runs' features coincide, to each run.
 
-Positions are in cells. Each frame holds the knots at its own instant and, carried along with
-each member's flow, at the next frame; in between they move at constant speed.
+Positions are in cells. Each keyframe holds the knots at its own instant and, carried along with
+each run's flow, at the next keyframe; in between they move at constant speed.
 """
 
 import abc
@@ -69,7 +69,7 @@ def corners(
 
 
 class AbstractMaps(eqx.Module):
-    """One map per member and frame."""
+    """One map per run and keyframe."""
 
     knots: eqx.AbstractVar[Float[Array, "frames 2 members ..."]]
     shape: eqx.AbstractVar[tuple[int, ...]]
@@ -77,14 +77,14 @@ class AbstractMaps(eqx.Module):
 
     @abc.abstractmethod
     def pull_back(self, q: Array, now: Array, cells: Cells) -> Locate:
-        """A function from a member's knots to where it holds what the trial state has at `cells`.
+        """A function from a run's knots to where it holds what the trial state has at `cells`.
 
-        The trial state is laid out by the knots `now` of all members.
+        The trial state is laid out by the knots `now` of all runs.
         """
 
     @abc.abstractmethod
     def push_forward(self, q: Array, now: Array, cells: Array) -> list[Array]:
-        """Where the trial state has what the members' mean has at `cells`."""
+        """Where the trial state has what the runs' mean has at `cells`."""
 
     def resample(
         self, read: Callable[[Array], Array], positions: list[Array]

@@ -31,7 +31,7 @@ class Reordered(AlignedDictionary):
         return self.inner.room + math.prod(self.shape)
 
     def select(self, members: Numbers) -> "Reordered":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         parts = self.dictionary.select(members), self.inner.select(members)
         return Reordered(*parts, self.places, self.order)
 
@@ -71,7 +71,7 @@ class Rastered(AlignedDictionary):
     Attributes:
         places: of the points, in cells.
         nearest: the point that is nearest to each flat cell.
-        details: what the members lose on their way to the raster and back. It is blended in
+        details: what the runs lose on their way to the raster and back. It is blended in
             place, which is right for what is too fine for the raster and stays, as at a wall.
     """
 
@@ -86,7 +86,7 @@ class Rastered(AlignedDictionary):
         return self.inner.room + math.prod(self.inner.shape)
 
     def select(self, members: Numbers) -> "Rastered":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         parts = self.dictionary.select(members), self.inner.select(members)
         return Rastered(*parts, self.places, self.nearest, self.details.select(members))
 

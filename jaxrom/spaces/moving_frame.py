@@ -1,4 +1,4 @@
-"""The moving frame in 1D: members are blended on shared knots, and put on the grid once."""
+"""The moving frame in 1D: runs are blended on shared knots, and put on the grid once."""
 
 import math
 
@@ -22,12 +22,12 @@ _MOST_SINGLE_CELLS = 64
 
 
 class Slabs(eqx.Module):
-    """The members as polylines whose knots move with the waves.
+    """The runs as polylines whose knots move with the waves.
 
     Attributes:
-        paths: at both ends of each slab, each member's knots: the position in cells, then the
+        paths: at both ends of each slab, each run's knots: the position in cells, then the
             fields in `variables`. Within a slab the knots move at constant speed.
-        stages: the ends of the slabs. With one clock, they are shares of the run.
+        stages: the ends of the slabs. With one time scale, they are shares of the final time.
     """
 
     paths: Float[Array, "slabs members 2 1+fields knots"]
@@ -36,7 +36,7 @@ class Slabs(eqx.Module):
     clocks: Clocks | None
 
     def rate(self, q: Array) -> Array:
-        """The last stage of a blend."""
+        """The last scaled time of a blend."""
         return jnp.ones((), q.dtype) if self.clocks is None else self.clocks.rate(q)
 
     def placed(self, blend: Float[Array, "1+fields *batch knots"], time: Array) -> Polyline:
@@ -45,13 +45,13 @@ class Slabs(eqx.Module):
         return Polyline(blend[0] + drifted, self.variables.to_conserved(blend[1:]))
 
     def at(self, q: Float[Array, " members"], time: Array) -> Polyline:
-        """The blend at a share of the run."""
+        """The blend at a share of the final time."""
         slab, gone = bracket(self.stages, self.rate(q) * time)
         first, last = dot(q, self.paths[slab].reshape(len(q), -1)).reshape(self.paths.shape[2:])
         return self.placed(first + gone * (last - first), time)
 
     def select(self, members: np.ndarray) -> "Slabs":
-        """Some members, by index, for fits that need no stand-ins."""
+        """Some runs, by index, for fits that need no stand-ins."""
         clocks = self.clocks and self.clocks.select(members)
         return Slabs(self.paths[:, members], self.stages, self.variables, clocks)
 
@@ -60,8 +60,8 @@ class MovingFrame(AlignedDictionary):
     """An aligned dictionary whose query is one matrix product and one remap.
 
     Attributes:
-        times: of the dictionary's instants, as shares of the run.
-        sampled: whether the members are point samples, so that no cell lies inside a jump.
+        times: of the dictionary's instants, as shares of the final time.
+        sampled: whether the runs are point samples, so that no cell lies inside a jump.
     """
 
     dictionary: Dictionary
@@ -75,7 +75,7 @@ class MovingFrame(AlignedDictionary):
         return math.prod(self.slabs.paths.shape[2:])
 
     def select(self, members: Numbers) -> "MovingFrame":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         parts = self.dictionary.select(members), self.slabs.select(np.asarray(members))
         return MovingFrame(*parts, self.times, self.periodic, self.sampled)
 
@@ -94,7 +94,7 @@ class MovingFrame(AlignedDictionary):
         return self.slabs.at(q, dot(hats_at(steps, jnp.asarray(step, steps.dtype)), self.times))
 
     def at_time(self, q: Array, time: Array) -> Float[Array, "fields cells"]:
-        """The blend at a share of the run. With own clocks, that may lie past its end."""
+        """The blend at a share of the final time. With time scales, that may lie past its end."""
         return self._on_grid(self.slabs.at(q, time), None)
 
     def decode(
@@ -115,7 +115,7 @@ class MovingFrame(AlignedDictionary):
     def reconstruct(
         self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
     ) -> Array:
-        """The polylines hold a member to about 1e-5. Where its state was kept, that is given."""
+        """The polylines hold a run to about 1e-5. Where its state was kept, that is given."""
         return self.or_member(self.decode(q, step, cells), step, cells, mu)
 
     def follow(self, q: Array, step: Step, cells: Array) -> Array:

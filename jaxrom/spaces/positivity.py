@@ -1,4 +1,4 @@
-"""Keep a blend as positive as its members are."""
+"""Keep a blend as positive as its runs are."""
 
 import functools
 from collections.abc import Callable
@@ -10,15 +10,15 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import computed_once, epsilon, real
 
-# A corner of the box may lie well below every member, so the floor must be far lower still.
+# A corner of the box may lie well below every run, so the floor must be far lower still.
 _FLOOR = 1e-3
 _ROUND_OFFS = 256  # A limited quantity is this far above the round-off in its mean value.
 
 
 class Positivity(eqx.Module):
-    """Floors for fields that no member has negative, and a limiter for the model's quantities.
+    """Floors for fields that no run has negative, and a limiter for the model's quantities.
 
-    Those are concave in the state, as pressure is. So the members' mean state is physical, and so
+    Those are concave in the state, as pressure is. So the runs' mean state is physical, and so
     is any state that is drawn far enough towards it; only cells that need it are. This is the
     scaling limiter of Zhang and Shu.
     """
@@ -28,7 +28,7 @@ class Positivity(eqx.Module):
 
     @classmethod
     def of(cls, snapshots: Float[Array, "instants members fields *cells"]) -> "Positivity":
-        """The limiter for these members."""
+        """The limiter for these runs."""
         values = np.asarray(snapshots)
         axes = (0, 1, *range(3, values.ndim))
         least = values.min(axis=axes)

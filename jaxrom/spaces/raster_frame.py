@@ -78,7 +78,7 @@ class RasterFrame(AbstractDecodedBlend):
         return math.prod(self.aligned.shape[2:]) + self.places.size
 
     def select(self, members: Numbers) -> "RasterFrame":
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         index = np.asarray(members)
         return replace(
             self,

@@ -59,9 +59,9 @@ def with_neighbours(
 def without_spikes(both: Array, beside: list[Array]) -> Array:
     """The real part of a blend, whose imaginary part has positive weights only.
 
-    Aligned members still differ within the few cells of a shock, and negative weights turn that
+    Aligned runs still differ within the few cells of a shock, and negative weights turn that
     into spikes. A running median of five finds them and leaves monotone profiles alone. A peak is
-    kept as far as the positive blend has it too, so the members stay exact.
+    kept as far as the positive blend has it too, so the runs stay exact.
     """
     spike = jnp.zeros_like(both.real)
     for axis in range(len(beside) // 4):

@@ -11,7 +11,7 @@ from jaxrom.core.arrays import dot, epsilon
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.spaces.weights import Weights
 
-_ROUND_OFFS = 8  # A parameter this near a member's is that member's, after scaling and back.
+_ROUND_OFFS = 8  # A parameter this near a run's is that run's, after scaling and back.
 
 
 class AbstractSpace(eqx.Module):
@@ -52,7 +52,7 @@ class AbstractSpace(eqx.Module):
         """The state at all cells, or at flat `cells` of any shape.
 
         `q` is (k,), or (fields, k) for one expansion per field. `stored` promises that the
-        members were kept at this step, which saves interpolating in time.
+        runs were kept at this step, which saves interpolating in time.
         """
 
     def reconstruct(
@@ -62,12 +62,12 @@ class AbstractSpace(eqx.Module):
         return self.decode(q, step, cells, stored)
 
     def is_member(self, mu: Array) -> Bool[Array, " members"]:
-        """Which members lie at this point, to round-off."""
+        """Which runs lie at this point, to round-off."""
         slack = _ROUND_OFFS * epsilon(mu) * jnp.max(jnp.abs(self.parameters), axis=0)
         return jnp.all(jnp.abs(self.parameters - mu[None]) <= slack[None], axis=1)
 
     def start(self, weights: Float[Array, " members"]) -> Float[Array, " k"]:
-        """The coefficients that stand for a weighted sum of the members."""
+        """The coefficients that stand for a weighted sum of the runs."""
         return weights
 
     def uncorrected(self) -> "AbstractSpace":
@@ -75,7 +75,7 @@ class AbstractSpace(eqx.Module):
         return self
 
     def rate(self, q: Array) -> Float[Array, ""]:
-        """The stage that a blend has reached at the final time; 1 unless it has its own clock."""
+        """The scaled time of a blend at the final time; 1 unless the runs have time scales."""
         return jnp.ones((), q.dtype)
 
     @property
@@ -84,7 +84,7 @@ class AbstractSpace(eqx.Module):
         return 0
 
     def select(self, members: Numbers) -> "AbstractSpace":
-        """The space of some members, by index."""
+        """The space of some runs, by index."""
         raise TypeError(f"A {type(self).__name__} has no members to select; select them first.")
 
     def near(self, mu: Array) -> "AbstractSpace":
@@ -92,7 +92,7 @@ class AbstractSpace(eqx.Module):
         return self
 
     def follow(self, q: Array, step: Step, cells: Array) -> Array:
-        """Where cells that were chosen for the members' mean lie for these coefficients."""
+        """Where cells that were chosen for the runs' mean lie for these coefficients."""
         return cells
 
 

@@ -1,4 +1,4 @@
-"""The variables in which members are blended."""
+"""The variables in which runs are blended."""
 
 import equinox as eqx
 import jax.numpy as jnp

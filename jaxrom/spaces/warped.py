@@ -1,4 +1,4 @@
-"""An aligned dictionary that resamples each member through its own map, at any time step."""
+"""An aligned dictionary that resamples each run through its own map, at any time step."""
 
 import functools
 from typing import Self
@@ -19,7 +19,7 @@ from jaxrom.spaces.shock_limiting import with_neighbours, without_spikes
 
 
 class WarpedDictionary(AlignedDictionary):
-    """Members read from the dictionary itself, so that each is exact at every step that it keeps.
+    """Runs read from the dictionary itself, so that each is exact at every step that it keeps.
 
     A fit of the scheme's own residual needs that.
     """
@@ -29,13 +29,13 @@ class WarpedDictionary(AlignedDictionary):
     frames: tuple[int, ...] = eqx.field(static=True)
 
     def select(self, members: Numbers) -> Self:
-        """The space of some members, by index, with their maps unchanged."""
+        """The space of some runs, by index, with their maps unchanged."""
         knots = self.maps.knots[:, :, np.asarray(members)]
         maps = eqx.tree_at(lambda maps: maps.knots, self.maps, knots)
         return replace(self, dictionary=self.dictionary.select(members), maps=maps)
 
     def _frame(self, step: Step, moved_to: Step) -> tuple[Array, Array]:
-        """The frame that holds `step`, and how far towards the next the step `moved_to` is."""
+        """The keyframe that holds `step`, and how far towards the next the step `moved_to` is."""
         frames = jnp.asarray([*self.frames, self.frames[-1] + 1], jnp.int32)
         frame = jnp.sum(frames[:-1] <= step, dtype=jnp.int32) - 1
         gone, length = moved_to - frames[frame], frames[frame + 1] - frames[frame]
@@ -47,7 +47,7 @@ class WarpedDictionary(AlignedDictionary):
         return first + share * (last - first)
 
     def _blend(self, q: Array, weights: Array, step: Step, cells: Cells, stored: bool) -> Array:
-        """The members, laid out for the coefficients q, and summed with the weights."""
+        """The runs, laid out for the coefficients q, and summed with the weights."""
         locate = self.maps.pull_back(q, self._knots(step, step), cells)
 
         def at_instant(total: Array, instant: tuple) -> Array:
@@ -61,7 +61,7 @@ class WarpedDictionary(AlignedDictionary):
                     return total + jax.lax.complex(weight.real * values, weight.imag * values), None
                 return total + weight * values, None
 
-            # One member at a time stays in cache: three times faster than all at once.
+            # One run at a time stays in cache: three times faster than all at once.
             members = jnp.arange(len(q), dtype=jnp.int32)
             return scan(add, total, (share * weights, members, self._knots(step, kept)))[0]
 
@@ -77,7 +77,7 @@ class WarpedDictionary(AlignedDictionary):
         return self._blend(q, q, step, every if cells is None else cells, stored)
 
     def _limited(self, q: Array, step: Step, cells: Array | None, stored: bool) -> tuple:
-        # Complex weights make two sums in one pass; XLA would read the members once for each.
+        # Complex weights make two sums in one pass; XLA would read the runs once for each.
         weights = jax.lax.complex(q, q**2 / jnp.sum(q**2))
         blend = functools.partial(self._blend, q, weights, step, stored=stored)
         both, beside = with_neighbours(blend, cells, self.maps.shape, self.maps.periodic)

@@ -1,4 +1,4 @@
-"""Interpolation in the parameters: the weight of each member at any point."""
+"""Interpolation in the parameters: the weight of each run at any point."""
 
 import functools
 import itertools
@@ -21,16 +21,16 @@ SCHEMES: tuple[str, ...] = get_args(Scheme)
 _HIGHEST_DEGREE = 12
 _TAIL_SHARE = 0.5  # With this many terms per point, a fit to even points does not yet swing.
 RANK_TOLERANCE = 1e-7  # Polynomials that differ by less than this at the points are the same.
-_LOWEST_SHARE = 1e-3  # Of the least member: a logarithm is not extrapolated further than this.
-_PER_GAP = 6  # Points between two members: enough to find the peak of a swing to 3%.
-SAME_DIGITS = 12  # Members that agree to so many digits of the box are one member.
+_LOWEST_SHARE = 1e-3  # Of the least run: a logarithm is not extrapolated further than this.
+_PER_GAP = 6  # Points between two runs: enough to find the peak of a swing to 3%.
+SAME_DIGITS = 12  # Runs that agree to so many digits of the box are one run.
 # Of the box. Between runs this close, a slope is the solver's noise and not the solution's.
 _TWINS = 1e-4
 
 
 @functools.cache
 def _exponents(members: int, dimensions: int) -> np.ndarray:
-    """Monomials by rising degree: enough to interpolate on a lattice of this many members."""
+    """Monomials by rising degree: enough to interpolate on a lattice of this many runs."""
     degree = 1
     while degree < min(members - 1, _HIGHEST_DEGREE) and (
         math.comb(degree + dimensions, degree) < 3 * members
@@ -168,8 +168,8 @@ def _weights_at(
 def factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix of feature weights as its singular directions, and its components along them.
 
-    Its entries grow as the cube of the members, and cancel. Kept apart like this, their round-off
-    lands in the roughest directions, which members that vary smoothly do not feel.
+    Its entries grow as the cube of the runs, and cancel. Kept apart like this, their round-off
+    lands in the roughest directions, which runs that vary smoothly do not feel.
     """
     used = matrix[:, matrix.any(axis=0)]
     directions = np.linalg.svd(used, used.shape[1] < min(matrix.shape))[0][:, : min(matrix.shape)]
@@ -177,7 +177,7 @@ def factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Weights(eqx.Module):
-    """Weights that sum to 1 and pick out a member at its own parameter.
+    """Weights that sum to 1 and pick out a run at its own parameter.
 
     The arrays have the same shapes for all schemes, and repeated points get no weight, so
     changing either compiles nothing.
@@ -198,7 +198,7 @@ class Weights(eqx.Module):
         return _bent((mu - self.lower) / self.size, self.bend)
 
     def features(self, unit: Array) -> Array:
-        """Hats and cubes round each member, and polynomials."""
+        """Hats and cubes round each run, and polynomials."""
         gaps = unit[None] - self.nodes
         hats = math.prod(1 - magnitude(gap) / 2 for gap in gaps.T)
         cubes = safe_sqrt(jnp.sum(gaps**2, axis=1)) ** 3
@@ -251,7 +251,7 @@ class Interpolant(NamedTuple):
         return _weights_at(nodes, nodes, self.scheme, usable)
 
     def lebesgue_constant(self, lattice: np.ndarray) -> float:
-        """The most that an error in the members is magnified between them, along any one axis."""
+        """The most that an error in the runs is magnified between them, along any one axis."""
         constant = 1.0
         for column in unit_points(lattice, self.bend, self.logarithmic)[0].T:
             if len(nodes := np.unique(column)[:, None]) > 2:

@@ -20,7 +20,7 @@ OutputFunction = Callable[[Solution], PyTree]
 # By name: anything with SciPy's `ppf` or `icdf`.
 Distributions = Mapping[str, object]
 _BITS = 30  # Of a Sobol point's coordinates.
-# Random members leave a rim of any box outside their range, which is no cause for alarm in itself.
+# Random runs leave a rim of any box outside their range, which is no cause for alarm in itself.
 _DOUBTFUL = 0.01  # An error estimate.
 _FEW = 0.01  # A share of the samples.
 

@@ -176,7 +176,7 @@ def sweep(
             So it does for `surface` on a mesh whose values lie at its nodes.
         times: as in `solve`.
         tolerance: the full model answers wherever a ROM fails, or its `error_estimate` is larger.
-            Elsewhere the ROM's answer is `OK`, even outside the members' range.
+            Elsewhere the ROM's answer is `OK`, even outside the runs' range.
         chunk: the most points per device and call; by default it follows the size of the state.
             It is lowered if the compiled program would not fit in memory.
         progress: show a bar; by default only on a terminal.

@@ -1,4 +1,4 @@
-"""`align`: a map for each member, for fits of the scheme's own residual."""
+"""`align`: a map for each run, for fits of the scheme's own residual."""
 
 from typing import cast
 
@@ -29,10 +29,10 @@ def _described(dictionary: Dictionary, grid: Grid) -> Tabulated:
 def align(
     dictionary: Dictionary, grid: Grid, *, frames: int = FRAMES, bend: np.ndarray | float = 0.0
 ) -> AlignedDictionary:
-    """Find the maps that bring the members' waves into line.
+    """Find the maps that bring the runs' waves into line.
 
     Args:
-        dictionary: the members.
+        dictionary: the runs.
         grid: their `Grid` or `Mesh`, usually `model.grid`; it tells which axes are periodic.
         frames: the number of time intervals; within one the maps move at constant speed.
         bend: the maps are made smooth in u (1 + bend) / (1 + bend u), where u is a parameter

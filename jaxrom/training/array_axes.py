@@ -1,4 +1,4 @@
-"""Which axis of an array counts the instants, the members, the fields and the cells."""
+"""Which axis of an array counts the instants, the runs, the fields and the cells."""
 
 import itertools
 from collections.abc import Sequence
@@ -93,6 +93,6 @@ def axis_names(
 
 
 def arranged(values: np.ndarray, names: list[str]) -> np.ndarray:
-    """As (instants, members, fields, *cells)."""
+    """As (instants, runs, fields, *cells)."""
     values = values.transpose([names.index(name) for name in _ORDER if name in names])
     return np.expand_dims(values, [i for i, name in enumerate(_ORDER[:3]) if name not in names])

@@ -1,4 +1,4 @@
-"""From the members to the best ROM that they support."""
+"""From the runs to the best ROM that they support."""
 
 import dataclasses
 import time
@@ -20,7 +20,7 @@ from jaxrom.training.selection import Measured, Selection, logarithmic_axes
 
 
 def _scores(selection: Selection, chosen: Measured) -> tuple[Score, ...]:
-    """The chosen candidate's errors at the members left out, beside plain interpolation's."""
+    """The chosen candidate's errors at the runs left out, beside plain interpolation's."""
     folds, plain = selection.validation, selection.tried_plain()
     points, truths = folds.points[folds.tested], folds.states[folds.tested, -1]
     own, other = (

@@ -120,14 +120,14 @@ def _by_defect(
     for at in np.ndindex(usual.shape):
         scales[:, *at] = likeliest_scales(errors[:, *at], terms[:, :, *at], known[:, *at])
     if is_lattice(validation.points) and not plain:
-        # At one instant, even members may all have their shocks at the same place in a cell.
+        # At one instant, even runs may all have their shocks at the same place in a cell.
         scales[1] = np.maximum(scales[1], scales[1].mean(axis=0))
     scales *= MARGIN * (ESTIMATE.plain_margin if plain else 1)
     return scales[0] * usual, scales[1] * noise
 
 
 def _noisy(rom: Rom, validation: CrossValidation, measured: Measurement) -> bool:
-    """Whether aligned members of a lattice differ by noise, which narrower gaps do not lower.
+    """Whether aligned runs of a lattice differ by noise, which narrower gaps do not lower.
 
     Straight lines between them then do as well as any curve, even where there are enough for one.
     """
@@ -188,7 +188,7 @@ def _by_deviation(
 
 
 def slopes_of(validation: CrossValidation, nodes: np.ndarray) -> Factors:
-    """The largest relative difference per unit of distance, between a member and a far one."""
+    """The largest relative difference per unit of distance, between a run and a far one."""
     apart = np.linalg.norm(nodes[:, None] - nodes, axis=-1)
     differences = validation.norms(validation.states - validation.states[apart.argmax(axis=1)])
     return np.max(differences / validation.sizes / apart.max(axis=1)[:, None, None], axis=0)
@@ -197,7 +197,7 @@ def slopes_of(validation: CrossValidation, nodes: np.ndarray) -> Factors:
 def calibrated(
     rom: Rom, validation: CrossValidation, measured: Measurement, by_stage: SlabLosses | None
 ) -> CalibratedEstimate | None:
-    """The estimator for a ROM that was measured so. With one member there is none."""
+    """The estimator for a ROM that was measured so. With one run there is none."""
     if not len(validation.tested):
         return None
     by_defect = isinstance(rom.indicator, ConservationDefect)

@@ -1,4 +1,4 @@
-"""One way to build a ROM from the members: a space, an interpolant and perhaps a fit."""
+"""One way to build a ROM from the runs: a space, an interpolant and perhaps a fit."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ from jaxrom.training.frames import Alignment
 
 
 class Candidate(NamedTuple):
-    """A ROM of all members, with what it takes to build it again from some of them."""
+    """A ROM of all runs, with what it takes to build it again from some of them."""
 
     rom: Rom
     interpolant: Interpolant | Kriging
@@ -66,7 +66,7 @@ class Candidate(NamedTuple):
         return name
 
     def build(self, usable: np.ndarray) -> Rom:
-        """The ROM that gives weight to the usable members only. No array changes its shape."""
+        """The ROM that gives weight to the usable runs only. No array changes its shape."""
         rom, points = self.rom, np.asarray(self.rom.members)
         if isinstance(rom.fit, ResidualFit):  # It weighs every column, so others stand in.
             index = np.where(usable, np.arange(len(points)), np.argmax(usable))

@@ -1,4 +1,4 @@
-"""Control volumes for the conservation defect: how coarse, and the members' own defects on them."""
+"""Control volumes for the conservation defect: how coarse, and the runs' own defects on them."""
 
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ class Coarseness(NamedTuple):
     knots: int
 
     def layout(self, stages: np.ndarray) -> Layout:
-        """Even slabs up to the stage 1. Beyond it, where clocks are fast, they grow in step."""
+        """Even slabs up to the scaled time 1. Beyond it, for fast runs, they grow in step."""
         wanted = np.linspace(stages[0], 1, self.slabs + 1)
         wanted = np.r_[wanted, geometric(1, max(stages[-1], 1), 1 / self.slabs)]
         return Layout(
@@ -63,7 +63,7 @@ def control_volumes(
     states: Float[np.ndarray, "instants members fields cells"],
     check: bool,
 ) -> ControlVolumes:
-    """Control volumes on coarse slabs of the members at these points: to fit or `check` on."""
+    """Control volumes on coarse slabs of the runs at these points: to fit or `check` on."""
     sizes = states.std(axis=(0, 3)) + SMALL * np.abs(states).mean(axis=(0, 3))
     sizes += SMALL**2 * sizes.mean(axis=0)
     length = np.ptp(np.asarray(model.stencils.grid.edges[0], float))

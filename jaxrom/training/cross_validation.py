@@ -1,4 +1,4 @@
-"""Measure a way of building a ROM, by building it without some members and predicting those."""
+"""Measure a way of building a ROM, by building it without some runs and predicting those."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,11 +18,11 @@ from jaxrom.training.members import on_a_line
 from jaxrom.training.predictions import AT_ONCE, coefficients_at, states_at
 from jaxrom.training.settings import CHOICE
 
-_THIRDS = np.arange(1, 4) / 3  # The shares of the run at which a ROM is tested.
+_THIRDS = np.arange(1, 4) / 3  # The shares of the final time at which a ROM is tested.
 
 
 class Fold(NamedTuple):
-    """The members that are left out, and those of them that are predicted."""
+    """The runs that are left out, and those of them that are predicted."""
 
     left_out: Bool[np.ndarray, " members"]
     tested: np.ndarray
@@ -35,9 +35,9 @@ def _spread(items: np.ndarray, most: int) -> np.ndarray:
 
 
 def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
-    """The folds, and whether the other members surround them.
+    """The folds, and whether the other runs surround them.
 
-    On a lattice a whole plane is left out at once. One member alone could be rebuilt from its own
+    On a lattice a whole plane is left out at once. One run alone could be rebuilt from its own
     plane, along a parameter that only scales the solution, and the others would go untested.
     """
     members = distinct(points)
@@ -66,7 +66,7 @@ def folds(points: np.ndarray) -> tuple[list[Fold], bool]:
 
 
 class Measurement(NamedTuple):
-    """Results at the tested members, fold after fold."""
+    """Results at the tested runs, fold after fold."""
 
     errors: Float[np.ndarray, "tested instants fields"]
     coefficients: Float[np.ndarray, "tested members"]
@@ -101,7 +101,7 @@ class CrossValidation:
         if isinstance(model.grid, Mesh):
             self._laplacian = laplacian(np.asarray(model.grid.points, float))
         sizes = self.norms(self.states)
-        # A field that is all but zero in one member has no relative error of its own there.
+        # A field that is all but zero in one run has no relative error of its own there.
         sizes = np.maximum(sizes, SMALL * sizes.max(axis=0))
         self.sizes = np.where(sizes > 0, sizes, 1)
 
@@ -134,7 +134,7 @@ class CrossValidation:
     def resampling_noise(self, errors: np.ndarray) -> Float[np.ndarray, "instants fields"]:
         """The typical error per unit of roughness over all instants, times each one's roughness.
 
-        Evenly spaced members may all have their shocks at the same place in a cell, which hides
+        Evenly spaced runs may all have their shocks at the same place in a cell, which hides
         this noise from the folds. That does not happen at most instants at once.
         """
         rough = self.roughness(4)[self.tested].mean(axis=0) + np.finfo(np.float32).eps ** 2
@@ -143,7 +143,7 @@ class CrossValidation:
     def _errors(
         self, rom: Rom, members: np.ndarray, q: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The errors and the coefficients at some members."""
+        """The errors and the coefficients at some runs."""
         q = coefficients_at(rom, self.points[members]) if q is None else q
         misses = states_at(rom, q, self.points[members], self.steps) - self.states[members]
         return self.norms(misses) / self.sizes[members], q
@@ -159,7 +159,7 @@ class CrossValidation:
         )
 
     def losses(self, rom: Rom) -> Float[np.ndarray, "members instants fields"]:
-        """The error of a ROM just beside each of its own members."""
+        """The error of a ROM just beside each of its own runs."""
         return self._errors(rom, np.arange(len(self.points)))[0]
 
     def differences(
@@ -173,9 +173,9 @@ class CrossValidation:
         return np.concatenate(found)
 
     def __call__(self, build: Callable[[np.ndarray], Rom], aliased: bool = False) -> Measurement:
-        """Measure the ROMs that `build` makes of the members that it is told are usable.
+        """Measure the ROMs that `build` makes of the runs that it is told are usable.
 
-        `aliased` says that they resample evenly spaced members.
+        `aliased` says that they resample evenly spaced runs.
         """
         misses, weights = [self.sizes[:0]], [np.zeros((0, len(self.points)))]
         for left_out, tested in counted(self.folds, "cross-validating"):
@@ -185,11 +185,11 @@ class CrossValidation:
         return self._scored(np.concatenate(misses), np.concatenate(weights), aliased)
 
     def of_coefficients(self, rom: Rom, coefficients: np.ndarray) -> Measurement:
-        """Measure coefficients that were found for the tested members, each without its fold."""
+        """Measure coefficients that were found for the tested runs, each without its fold."""
         return self._scored(*self._errors(rom, self.tested, coefficients), False)
 
     def of_states(self, states: Float[np.ndarray, "tested instants fields *cells"]) -> Measurement:
-        """Measure predictions of the tested members, each without its fold, at `steps`."""
+        """Measure predictions of the tested runs, each without its fold, at `steps`."""
         errors = self.norms(states - self.states[self.tested]) / self.sizes[self.tested]
         return self._scored(errors, np.zeros((len(errors), 0)), False)._replace(
             states=states[:, -1]

@@ -1,7 +1,7 @@
-"""Own clocks in two and three dimensions.
+"""Time scales in two and three dimensions.
 
-Keeping enough instants to look any stage up would take too much memory there. So the rates are
-found from the dictionary, and each member is run again, to be kept at its own stages.
+Keeping enough instants for any scaled time would take too much memory there. So the rates are
+found from the dictionary, and each run is repeated, to be kept at its own scaled times.
 """
 
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def field_rates(
 
 
 def _at_stages(shared: tuple[AbstractModel, Array, int], point: Array) -> tuple[Array, Array]:
-    """The states at some stages, for parameters that are followed by the member's rate."""
+    """The states at some scaled times, for parameters that are followed by the run's rate."""
     model, stages, last = shared
     steps = stages / point[-1]
     before = jnp.minimum(steps.astype(jnp.int32), last - 1)
@@ -64,7 +64,7 @@ def own_clocks(
     logarithmic: np.ndarray,
     options: dict,
 ) -> FieldFrame | None:
-    """The space that blends members at the same stage. None if the longer runs cannot be had."""
+    """The space that blends runs at the same scaled time. None if the longer runs cannot be had."""
     assert model.grid is not None
     last, points = int(np.ceil(rates.values.max() * model.steps)), dictionary.parameters
     stages = frame_steps(last, frames)

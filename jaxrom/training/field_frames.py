@@ -1,4 +1,4 @@
-"""Moving frames for a set of members in two or three dimensions."""
+"""Moving frames for a set of runs in two or three dimensions."""
 
 import numpy as np
 import scipy
@@ -36,7 +36,7 @@ def in_reference(
     periodic: tuple[bool, ...],
     refinement: int = FRAMING.refinement,
 ) -> Float[np.ndarray, "fields *points"]:
-    """A member by cubic splines, within the values of the nearest cells."""
+    """A run by cubic splines, within the values of the nearest cells."""
     shape, margin = state.shape[1:], 12  # A spline forgets its ends over this many cells.
     for nodes, count, wraps in zip(shift.shape[1:], shape, periodic, strict=True):
         shift = np.moveaxis(shift, 1, -1) @ hats(nodes - (not wraps), refinement * count, wraps)
@@ -70,8 +70,8 @@ def node_maps(
     bend: np.ndarray | float = 0.0,
     logarithmic: np.ndarray | bool = False,
 ) -> NodeMaps:
-    """Maps in two or three dimensions, with a frame at each of some kept instants."""
-    # Sorted, distinct members make the result independent of their order and of repeats.
+    """Maps in two or three dimensions, with a keyframe at each of some kept instants."""
+    # Sorted, distinct runs make the result independent of their order and of repeats.
     points, first, back = np.unique(
         np.asarray(dictionary.parameters), axis=0, return_index=True, return_inverse=True
     )

@@ -1,4 +1,4 @@
-"""Moving frames for a set of members, with one clock or with their own."""
+"""Moving frames for a set of runs, with one time scale or with their own."""
 
 from typing import NamedTuple
 
@@ -48,7 +48,7 @@ def _resolution(paths: np.ndarray, stages: np.ndarray, layout: Layout) -> Resolu
 
 
 class Framer:
-    """Aligns one set of members on a 1D grid, and makes slabs and spaces of the result."""
+    """Aligns one set of runs on a 1D grid, and makes slabs and spaces of the result."""
 
     def __init__(
         self,
@@ -82,7 +82,7 @@ class Framer:
         self.has_logarithm &= self.least > 0
 
     def _knots(self) -> int:
-        """Enough for the member whose final state turns most often."""
+        """Enough for the run whose final state turns most often."""
         rows = self.runs.states[self.slots[-1]].reshape(-1, self.runs.cells)
         swings = SMALL * np.abs(np.diff(rows)).sum(axis=1)
         peaks = (
@@ -113,14 +113,14 @@ class Framer:
         return found, reached[:, self.back]
 
     def one_clock(self) -> Alignment:
-        """Members are blended at the same time."""
+        """Runs are blended at the same time."""
         (fine, fit, check), _ = self._aligned(
             self.times[self.slots], np.ones(self.runs.members), 0.0
         )
         return Alignment(fine, fit, check, None)
 
     def own_clocks(self, rates: Rates) -> Alignment:
-        """Members are blended at the same stage."""
+        """Runs are blended at the same scaled time."""
         rates = set_by_events(self.runs, rates)
         stages, speed = frame_stages(rates, self.frames), drift(self.runs, rates.values)
         (fine, fit, check), reached = self._aligned(stages, rates.values, speed)

@@ -24,14 +24,14 @@ from jaxrom.spaces.collect import has_room, require_room
 from jaxrom.training.members import Members, solve_members
 from jaxrom.training.picking import gaps, worst_candidates
 
-# Takes the members, padded with repeats, and their true count. Gives each candidate's score, and
+# Takes the runs, padded with repeats, and their true count. Gives each candidate's score, and
 # "tolerance" if that is met, "stalled" if it is out of reach, or None.
 Score = Callable[[Members, int], tuple[np.ndarray, str | None]]
 
 
 @dataclasses.dataclass
 class Search:
-    """The greedy loop. Members are padded with repeats, so that few rounds compile anything."""
+    """The greedy loop. Runs are padded with repeats, so that few rounds compile anything."""
 
     model: AbstractModel
     steps: list[int]
@@ -40,8 +40,8 @@ class Search:
     budget: int
     progress: bool | None = None
     checkpoint: FilePath | None = None
-    growth: float = 0.0  # A round adds this share of the members, and at least one.
-    least_padded: int | None = None  # It doubles as the members outgrow it; None for the budget.
+    growth: float = 0.0  # A round adds this share of the runs, and at least one.
+    least_padded: int | None = None  # It doubles as the runs outgrow it; None for the budget.
 
     def _solve(self, points: np.ndarray) -> Members:
         return solve_members(
@@ -116,7 +116,7 @@ def greedy(
         candidates: the points to choose from.
         tolerance: stop once no candidate's indicator exceeds it.
         max_members: the budget.
-        first: the first member; by default a random candidate.
+        first: the first run; by default a random candidate.
         seed: for that choice.
         method: the minimiser; `Huber()` by default.
         progress: show a bar; by default only on a terminal.

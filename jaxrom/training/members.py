@@ -1,4 +1,4 @@
-"""The members' runs: the dictionary, and what lies past the final time."""
+"""The training runs: the dictionary, and what lies past the final time."""
 
 import functools
 import math
@@ -39,12 +39,12 @@ def frame_steps(steps: int, frames: int) -> list[int]:
 
 
 def frame_slots(steps: np.ndarray, last_step: int, frames: int) -> np.ndarray:
-    """The indices of the kept steps that are nearest to the frames."""
+    """The indices of the kept steps that are nearest to the keyframes."""
     return np.unique(np.abs(steps[:, None] - frame_steps(last_step, frames)).argmin(axis=0))
 
 
 def frames_of(kept: Sequence[int]) -> int:
-    """The frames that these steps were kept for; the default if they show none."""
+    """The keyframes that these steps were kept for; the default if they show none."""
     fitting = (n for n in range(len(kept) - 1, 1, -1) if {*frame_steps(kept[-1], n)} <= {*kept})
     return FRAMES if len(kept) > kept[-1] else next(fitting, FRAMES)
 
@@ -60,7 +60,7 @@ def on_a_line(grid: Grid | None) -> bool:
 
 
 def kept_steps(model: AbstractModel, frames: int) -> list[int]:
-    """The steps of a dictionary: the frames, and those at which the residual will be sampled."""
+    """The steps of a dictionary: the keyframes, and those at which the residual will be sampled."""
     if model.steady:
         return [0]
     sampled = sampled_steps(model.steps, model.steps, INSTANTS).ravel()
@@ -68,7 +68,7 @@ def kept_steps(model: AbstractModel, frames: int) -> list[int]:
 
 
 def clock_steps(model: AbstractModel, frames: int) -> list[int]:
-    """The further steps that own clocks need. They stretch time, so these are at even ratios."""
+    """The further steps that time scales need. They stretch time, so these are at even ratios."""
     if not on_a_line(model.grid):
         return []
     early, late = (
@@ -88,7 +88,7 @@ class Members(NamedTuple):
 
     Attributes:
         states: at each of `steps`, which may go on past the model's last.
-        whole: the members whose runs held out to the last of them.
+        whole: the runs that held out to the last of them.
         kept: the steps that a ROM keeps in its dictionary.
         seconds: what a full solve takes in a sweep, if these were timed.
         options: the `progress` and `checkpoint` of their solves; None if they came solved.
@@ -108,7 +108,7 @@ class Members(NamedTuple):
 
     @classmethod
     def of(cls, dictionary: Dictionary) -> "Members":
-        """Members that end at the final time."""
+        """Runs that end at the final time."""
         states, points = np.asarray(dictionary.snapshots), np.asarray(dictionary.parameters)
         require_one_run_each(states, points)
         return cls(
@@ -116,7 +116,7 @@ class Members(NamedTuple):
         )
 
     def select(self, index: np.ndarray) -> "Members":
-        """Some members, by index."""
+        """Some runs, by index."""
         return self._replace(
             states=self.states[:, index], points=self.points[index], whole=self.whole[index]
         )
@@ -155,7 +155,7 @@ def solve_members(
     """Run the model. A run that fails only past the final time ends there instead."""
     options: dict = {"progress": progress, "checkpoint": checkpoint}
     if further and not has_room(model, len(points), len(kept) + len(further)):
-        further = ()  # Own clocks are not worth a refusal.
+        further = ()  # Time scales are not worth a refusal.
     steps, whole = np.union1d(kept, further).astype(int), np.ones(len(points), bool)
     within = steps[steps <= model.steps]
     timed: list[float] = []
@@ -216,7 +216,7 @@ def histories(
     bend: np.ndarray | float = 0.0,
     logarithmic: np.ndarray | bool = False,
 ) -> tuple[Runs, np.ndarray]:
-    """The distinct members, sorted, and where each of the given ones is among them.
+    """The distinct runs, sorted, and where each of the given ones is among them.
 
     That makes all that follows independent of their order and of repeats.
     """
@@ -229,7 +229,7 @@ def histories(
     if (scheme := own_law(model)) is not None and len(scheme.equation.fields) > 1:
 
         def jacobians(states: np.ndarray) -> np.ndarray:
-            # With the repeats, so that a search that pads its members compiles this once.
+            # With the repeats, so that a search that pads its runs compiles this once.
             found = _face_jacobians(scheme, real(states[back]), real(members.points), periodic)
             return np.asarray(found)[first]
 

@@ -30,14 +30,14 @@ def trial_points(box: Parameters) -> Float[np.ndarray, "n d"]:
 
 
 def _within(found: np.ndarray, yardstick: np.ndarray, limits: tuple[float, float]) -> bool:
-    """Near a member the yardstick vanishes, so the largest is judged by at least its median."""
+    """Near a run the yardstick vanishes, so the largest is judged by at least its median."""
     typical = np.median(found - limits[0] * yardstick) <= 0
     bounded = found <= limits[1] * np.maximum(yardstick, np.median(yardstick, axis=0))
     return bool(typical and np.all(bounded))
 
 
 def _box(rom: Rom) -> Float[np.ndarray, "2 d"]:
-    """The members' range, and the part of the declared box that is near it."""
+    """The runs' range, and the part of the declared box that is near it."""
     box, known = rom.parameters, np.asarray(rom.trained_range)
     near = box.from_unit(np.array([[-OFFLINE.margin], [1 + OFFLINE.margin]]), known)
     widest = np.minimum(box.lower, known[0]), np.maximum(box.upper, known[1])

@@ -1,4 +1,4 @@
-"""Pick new members: where a score is worst, and apart from each other."""
+"""Pick new runs: where a score is worst, and apart from each other."""
 
 import numpy as np
 from jaxtyping import Float
@@ -23,7 +23,7 @@ def worst_candidates(
     picked = members[:0]
     while len(picked) < count and (left := now > SAME).any():
         remaining = scores[left] * (now[left] / before[left]) ** 2
-        # Round-off must not decide a tie: the candidate farthest from the members wins it.
+        # Round-off must not decide a tie: the candidate farthest from the runs wins it.
         tied = remaining >= remaining.max() * (1 - SAME)
         chosen = candidates[left][[np.argmax(np.where(tied, now[left].round(6), -1))]]
         picked, now = (

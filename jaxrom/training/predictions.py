@@ -32,7 +32,7 @@ def _coefficients(rom: Rom, mu: Array) -> Array:
 
 
 def _state(rom: Rom, q: Array, mu: Array, instant: Array) -> Array:
-    if isinstance(rom.space, MovingFrame):  # Its `reconstruct` would hand back a member's own run.
+    if isinstance(rom.space, MovingFrame):  # Its `reconstruct` would give a run's stored state.
         return rom.limited(rom.space.at_time(q, instant), mu)
     shown = rom.space.blend if isinstance(rom.space, AlignedDictionary) else rom.space.reconstruct
     return rom.limited(shown(q, instant, None, True, mu), mu)
@@ -64,7 +64,7 @@ def coefficients_at(rom: Rom, mus: np.ndarray) -> Float[np.ndarray, "points memb
 def states_when(
     rom: Rom, qs: np.ndarray, mus: np.ndarray, instants: np.ndarray
 ) -> Float[np.ndarray, "points instants fields *cells"]:
-    """The blends at some instants: shares of the run for a moving frame, and steps otherwise."""
+    """The blends at some instants: shares of the final time in a moving frame, else steps."""
     instants, repeats = np.unique(instants, return_inverse=True)
     rows = *(np.repeat(x, len(instants), axis=0) for x in (qs, mus)), np.tile(instants, len(qs))
     each = (

@@ -24,7 +24,7 @@ def _compare(rom: Rom, mu: Array) -> tuple[Array | None, Array]:
 def regress_error(rom: Rom, mus: Points, *, progress: bool | None = None) -> Rom:
     """The same ROM, with `error_estimate` fitted as a multiple of its indicator.
 
-    The full model is solved at each of `mus`, which should not be members. The line goes through
+    The full model is solved at each of `mus`, which should not be runs. The line goes through
     the origin, because a zero residual means no error.
     """
     require_type(rom, Rom, "regress_error(rom, points)")

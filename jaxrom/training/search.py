@@ -1,4 +1,4 @@
-"""Add members until the error estimate meets a tolerance."""
+"""Add runs until the error estimate meets a tolerance."""
 
 import dataclasses
 import time
@@ -43,7 +43,7 @@ def _first_members(box: Parameters, budget: int, seed: int) -> np.ndarray:
 
 
 def hoped_for(typical: dict[int, float], budget: int) -> float:
-    """The least that the typical estimate may come down to, from its value by number of members.
+    """The least that the typical estimate may come down to, from its value by number of runs.
 
     It takes twice the order that was seen since there were half as many, and at least the first.
     Until there is such a trend, anything is possible.
@@ -61,7 +61,7 @@ def _confirmed(before: Rom, newest: Members, worst: float, tolerance: float) -> 
     """Whether a ROM whose worst estimate is `worst` meets the tolerance.
 
     The estimate alone is not trusted. The ROM `before` must also have met the tolerance at the
-    newest members, which were its worst candidates and which it had never seen. Enough of them
+    newest runs, which were its worst candidates and which it had never seen. Enough of them
     also show how far the estimate errs on the high side.
     """
     few = len(newest.points) < SEARCH.witnesses

@@ -31,7 +31,7 @@ class Measured(NamedTuple):
 
 
 def logarithmic_axes(model: AbstractModel, points: np.ndarray) -> np.ndarray:
-    """The parameters that are declared `Log`, or whose members were evidently spread that way."""
+    """The parameters that are declared `Log`, or whose runs were evidently spread that way."""
     positive = np.all(points > 0, axis=0)
 
     def widest_gap(logarithmic: np.ndarray) -> np.ndarray:
@@ -181,7 +181,7 @@ class Selection:
         `offline` allows fits that are made all over the box beforehand.
         """
         aligned = one_clock = [*map(self.interpolated, self.route.one_clock())]
-        if aligned and not self.validation.surrounded:  # Too few members: trust the design.
+        if aligned and not self.validation.surrounded:  # Too few runs: trust the design.
             return [*self._fitted(aligned[:1] if len(self.validation.tested) else []), *aligned][0]
         plain = self.interpolated(Offer(self.route.dictionary))
         best = self._leader(plain, aligned)
@@ -200,7 +200,7 @@ class Selection:
             return best
         fitted = self._fitted([entry for entry in aligned if self._near(entry, best)])
         # Handicaps settle near-ties between small errors. Large ones come from waves that meet in
-        # some members only, and then a fit gains more from the full lattice than a blend does.
+        # some runs only, and then a fit gains more from the full lattice than a blend does.
         large = best.measurement.final.mean() > CHOICE.worth_more
         best = min([best, *fitted], key=(lambda x: x.measurement.score) if large else self.rank)
         if self.route.fits_plain_blends and (

@@ -8,15 +8,15 @@ class Choice:
     """Cross-validation, and the choice between candidates."""
 
     folds: int = 16
-    """The most, of single members. A lattice has a quarter as many, of a few members each."""
+    """The most, of single runs. A lattice has a quarter as many, of a few runs each."""
     few: int = 50
-    """One in so many members is not missed, so they share a fold. Each costs their number cubed."""
+    """One in so many runs is not missed, so they share a fold. Each costs their number cubed."""
     emphasis: tuple[int, ...] = (1, 1, 4)
     """On each third of the run. Most users want the end."""
     bends: tuple[float, ...] = (-0.5, -0.25, 0.3, 0.6, 1.0, 2.0)
     """Those that are tried for each parameter."""
     handicaps: tuple[tuple[str, float], ...] = (("linear", 1.5), ("cubic", 1.05))
-    """Near-ties go to higher order, which gains most from the members that a fold lacks."""
+    """Near-ties go to higher order, which gains most from the runs that a fold lacks."""
     elaboration: float = 1.1
     """And to what is simpler. It is about the scatter of a mean over a handful of folds."""
     swing_power: float = 0.3
@@ -30,7 +30,7 @@ class Choice:
     flattery: float = 1.3
     """Flows minimise the very misses that the folds measure, so they must lead a raster by this."""
     least_clock_gain: float = 0.2
-    """Clocks that explain less of how neighbours differ are chance."""
+    """Time scales that explain less of how neighbours differ are chance."""
     worth_more: float = 0.01
     """Below this mean error, neither longer runs nor a sampled residual repay their cost."""
     huber_width: float = 0.1
@@ -44,9 +44,9 @@ class Estimate:
     """Calibrating the error estimate."""
 
     explored: float = 3
-    """Along a principal direction, this many times the members' extent counts as explored."""
+    """Along a principal direction, this many times the runs' extent counts as explored."""
     knot_error: float = 1e-5
-    """What a member loses as a polyline. Within ten times this, nothing dearer is tried."""
+    """What a run loses as a polyline. Within ten times this, nothing dearer is tried."""
     plain_noise: float = 0.2
     """Of the noise of an aligned space, where nothing is resampled."""
     usual_factor: float = 0.7
@@ -75,7 +75,7 @@ class Estimate:
 
 @dataclasses.dataclass(frozen=True)
 class Frames:
-    """What is kept of each member, and how finely."""
+    """What is kept of each run, and how finely."""
 
     knots: tuple[int, int] = (256, 1024)
     """The least and the most of a polyline."""
@@ -92,13 +92,13 @@ class Frames:
     checked_cells: int = 4096
     """Of the initial state. That places a jump to 1e-4 of the grid, at a cost that is bounded."""
     overtime: int = 2
-    """On a 1D grid, members run this many times as long, for the sake of slow clocks."""
+    """On a 1D grid, runs last this many times as long, for the sake of slow ones."""
     earliest: float = 1 / 128
-    """Of the run: a fast member's first kept instant."""
+    """Of the final time: a fast run's first kept instant."""
     stage_budget: int = 30
-    """With own clocks, frames times members is held to this many times `frames`."""
+    """With time scales, keyframes times runs is held to this many times `frames`."""
     beyond_fastest: float = 1.1
-    """A corner of the box may be a little faster than every member."""
+    """A corner of the box may be a little faster than every run."""
     rate_span: tuple[float, float] = (1.2, 4.0)
     """In 2D and 3D, closer rates are not worth a second run, and wider ones are drawn together."""
     refinement: int = 2
@@ -114,7 +114,7 @@ class Offline:
     most_samples: int = 2048
     """Of the fit, for a polynomial."""
     margin: float = 0.15
-    """Of the members' extent: scattered members stop short of the box by about this."""
+    """Of the runs' extent: scattered runs stop short of the box by about this."""
     trials: int = 128
     """Points at which what was made offline is checked."""
     most_defect: tuple[float, float] = (1.25, 3.0)
@@ -126,25 +126,25 @@ class Offline:
     intervals: tuple[int, ...] = (768, 48)
     """Of the defect's table, by the number of parameters. With more, a lattice is too coarse."""
     least_per_gap: int = 6
-    """Such intervals between two members, at which the defect falls to zero."""
+    """Such intervals between two runs, at which the defect falls to zero."""
     table_ratios: tuple[float, float] = (0.8, 1.1)
     """The table's estimate over the measured one: at least, and in the median at most."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Search:
-    """Adding members until a tolerance is met."""
+    """Adding runs until a tolerance is met."""
 
     candidates: tuple[int, int] = (256, 2048)
     """They double with each parameter after the second: errors are worst near corners."""
     witnesses: int = 5
     """The largest of this many ratios is above five in six of all, on average."""
     growth: float = 0.2
-    """Each round adds this share of the members, so that rounds stay few."""
+    """Each round adds this share of the runs, so that rounds stay few."""
     least_padded: int = 20
-    """A fit costs the square of the members; with fewer, compiling costs more."""
+    """A fit costs the square of the runs; with fewer, compiling costs more."""
     least_for_a_trend: int = 10
-    """With fewer members, errors still jump from one round to the next."""
+    """With fewer runs, errors still jump from one round to the next."""
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What the members lose between frames, where waves that meet do not move at constant speed."""
+"""What the runs lose between keyframes, where waves that meet do not move at constant speed."""
 
 import numpy as np
 import scipy
@@ -11,11 +11,11 @@ from jaxrom.spaces.moving_frame import MovingFrame
 from jaxrom.training.frames import Framer
 from jaxrom.training.predictions import states_when
 
-_MOST_STATES = 4000  # Members times instants: a fraction of a second.
+_MOST_STATES = 4000  # Runs times instants: a fraction of a second.
 
 
 def slab_losses(rom: Rom, framer: Framer) -> SlabLosses:
-    """Each member's polyline against its own run, at the ends and middles of the slabs."""
+    """Each run's polyline against its own states, at the ends and middles of the slabs."""
     assert isinstance(rom.space, MovingFrame)
     runs, slabs, last = framer.runs, rom.space.slabs, framer.slots[-1]
     count = last + 1 if slabs.clocks is None else len(runs.times)
@@ -37,10 +37,10 @@ def slab_losses(rom: Rom, framer: Framer) -> SlabLosses:
         rates = np.exp(np.asarray(clocks.rates)) if clocks.logarithmic else np.asarray(clocks.rates)
     table = np.zeros((len(stages), *errors.shape[::2]))
     for member, (rate, end) in enumerate(zip(rates, runs.ends[framer.back], strict=True)):
-        # Past its last frame a member has no polyline.
+        # Past its last keyframe a run has no polyline.
         known = rate * times <= ends[ends <= rate * end * (1 + SAME)].max() * (1 + SAME)
         for field, own in enumerate(errors[member, known].T):
             table[:, member, field] = np.interp(stages, rate * times[known], own)
-    if clocks is not None:  # A member's instants fall anywhere in a slab, not at its worst.
+    if clocks is not None:  # A run's instants fall anywhere in a slab, not at its worst.
         table = scipy.ndimage.maximum_filter1d(table, 3, axis=0)
     return SlabLosses(real(stages), real(table))

@@ -93,7 +93,7 @@ class Snapshots:
     """States computed elsewhere, for `train` or `interpolate`. `read_snapshots` takes files.
 
     Args:
-        values: an array with an axis for the members, and for times, fields and space as needed.
+        values: an array with an axis for the runs, and for times, fields and space as needed.
         parameters: `{"name": one value per member, ...}`, or a DataFrame of such columns.
         axes: the axes' names in order, from "member", "time", "field", "x", "y" and "z", such as
             "x member". They are inferred if just one reading fits the sizes.
@@ -169,7 +169,7 @@ class Snapshots:
     def _arranged(
         self, given: Any, axes: str | Sequence[str] | None, grid: Grid | None, members: int
     ) -> tuple[np.ndarray, Grid | None]:
-        """The values as (instants, members, fields, *cells), and the grid with points for them."""
+        """The values as (instants, runs, fields, *cells), and the grid with points for them."""
         if (values := np.asarray(given)).dtype.kind not in "fiu":
             raise ValueError(f"Snapshots must be real numbers; got {values.dtype}.")
         if isinstance(grid, Mesh) and grid.shape[0] not in values.shape:
@@ -293,7 +293,7 @@ class Snapshots:
 def _mismatch(
     model: AbstractModel, before: Array, after: Array, points: Array, span: tuple[int, int]
 ) -> Array:
-    """For each member, how far the model's own solution from `before` lies from `after`."""
+    """For each run, how far the model's own solution from `before` lies from `after`."""
 
     def of_member(member: tuple) -> Array:
         w, wanted, mu = member

@@ -1,4 +1,4 @@
-"""From the members' rates to the stages at which they are aligned, and to their clocks."""
+"""From the runs' rates to the scaled times at which they are aligned."""
 
 from typing import NamedTuple
 
@@ -15,16 +15,16 @@ from jaxrom.training.settings import FRAMING
 
 
 def frame_stages(rates: Rates, frames: int) -> np.ndarray:
-    """Half the usual frames up to the slowest member's last stage, and more where runs end."""
+    """Half the usual keyframes until the slowest run ends, and more where others do."""
     last, fine = FRAMING.beyond_fastest * rates.values.max(), 16 * frames
     early = np.array(frame_steps(fine, max(frames // 2, 1))[:-1]) / fine
     count = np.clip(FRAMING.stage_budget * frames / len(rates.values), frames / 2, 3 * frames)
-    # No closer than the instants at which the members were kept.
+    # No closer than the instants at which the runs were kept.
     return np.r_[early, geometric(1, last, max(np.log(last) / count, 0.5 / frames))]
 
 
 class Timing(NamedTuple):
-    """The members' own clocks, and which members reach each of the `levels` of stage."""
+    """The runs' time scales, and which runs reach each of the `levels` of scaled time."""
 
     rates: Rates
     drift: float
@@ -33,14 +33,14 @@ class Timing(NamedTuple):
 
     @classmethod
     def of(cls, rates: Rates, drift: float, stages: np.ndarray, reached: np.ndarray) -> "Timing":
-        """A member is used up to the frame before its last, and fades out on the way there."""
+        """A run is used up to the keyframe before its last, and fades out on the way there."""
         ahead = np.concatenate([reached[1:], reached[-1:]])
         changes = np.flatnonzero(np.any(ahead[1:] != ahead[:-1], axis=1))
         levels = np.unique(np.r_[0, changes, changes + 1, len(stages) - 1])
         return cls(rates, drift, stages[levels], ahead[levels])
 
     def clocks(self, points: np.ndarray, interpolant: Interpolant, usable: np.ndarray) -> Clocks:
-        """Clocks whose stand-ins interpolate between the usable members that got so far."""
+        """Time scales whose stand-ins interpolate between the usable runs that got so far."""
         groups = [usable & reached for reached in self.reached]
         groups = [group if group.any() else usable for group in groups]
         known = {group.tobytes(): group for group in groups}

@@ -45,7 +45,7 @@ _BUDGET_PER_PARAMETER = 10
 def _given(
     model: AbstractModel | Snapshots, members: Points | Snapshots | Dictionary | None
 ) -> tuple[AbstractModel, Members | None]:
-    """The model, and the members if they come solved."""
+    """The model, and the runs if they come solved."""
     for given in (model, members):
         if isinstance(given, Snapshots):
             screen(given.runs(), given.points, list(given.described()), given.fields)
@@ -137,9 +137,9 @@ def train(
 ) -> Rom:
     """Build a fast, accurate ROM. `print(rom.report)` says what was chosen and the error to expect.
 
-    Cross-validation on the members decides whether to align them, whether to give them their own
-    clocks, how to interpolate, and whether to fit the conservation defect. On a 1D grid each member
-    is run for twice the model's time. In 2D and 3D it is run again, for longer, if own clocks
+    Cross-validation on the runs decides whether to align them, whether to give them their own
+    time scales, how to interpolate, and whether to fit the conservation defect. On a 1D grid each
+    run lasts twice the model's time. In 2D and 3D it is repeated, for longer, if time scales
     promise to help.
 
     Args:
@@ -150,7 +150,7 @@ def train(
             1e-3 by default.
         max_members: its budget; by default 20 for one parameter, and 10 for each further one.
         seed: for its candidates.
-        frames: the number of time intervals at whose ends the members are kept.
+        frames: the number of time intervals at whose ends the runs are kept.
         progress: show bars; by default only on a terminal.
         checkpoint: a folder that keeps each full solve, registration, fit to the law and march,
             so that a second call resumes.
@@ -193,9 +193,9 @@ def interpolate(
     Args:
         model: a full model, or `Snapshots` alone.
         members: parameter points, `Snapshots` or a `Dictionary`.
-        aligned: align the members first.
+        aligned: align the runs first.
         scheme: "linear", "cubic" or "polynomial".
-        frames: the number of time intervals at whose ends the members are kept.
+        frames: the number of time intervals at whose ends the runs are kept.
     """
     _check_model(model)
     require_choice("scheme", scheme, SCHEMES)

@@ -16,7 +16,7 @@ def weighted_regression(
 ) -> Float[np.ndarray, "features k"]:
     """The table that lowers the sum of d @ stiffness @ d, for d = features @ table - values.
 
-    With more members than a flow has freedoms, many blends are equally good, and a fit wanders
+    With more runs than a flow has freedoms, many blends are equally good, and a fit wanders
     among them. Plain least squares spends its features on following that. This spends them on
     the directions that change the answer.
     """

@@ -31,7 +31,7 @@ _METHODS = {
     "L1 (IRLS)": L1IRLS(),
     "Huber": Huber(),
 }
-# The paper does not list its members. These are what our greedy picks, and a variation.
+# The paper does not list its runs. These are what our greedy picks, and a variation.
 _MEMBERS = {
     "greedy": (0.3, 0.32, 0.34, 0.35, 0.38, 0.4, 0.43, 0.45, 0.47, 0.48, 0.5),
     "wide gap": (0.3, 0.32, 0.34, 0.35, 0.37, 0.38, 0.4, 0.42, 0.47, 0.48, 0.5),
@@ -74,7 +74,7 @@ def greedy_search(size: Size) -> Results:
     dictionary = Dictionary.sample(model, members)
     rows, pairs = [], []
     for count in range(1, len(members) + 1):
-        # Repeated members, and below repeated modes, keep one shape and so one compilation.
+        # Repeated runs, and below repeated modes, keep one shape and so one compilation.
         part = dictionary.select(np.minimum(np.arange(len(members)), count - 1))
         states, indicators = sweep(
             Rom(model, part), candidates, lambda s: (s.state, s.indicator)

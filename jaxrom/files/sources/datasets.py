@@ -67,7 +67,7 @@ def _labels(variable: Any) -> list[str]:
 
 
 class _Roles:
-    """Which axes of a dataset count the members, the instants and the cells."""
+    """Which axes of a dataset count the runs, the instants and the cells."""
 
     def __init__(self, dataset: Any, request: Request, names: Sequence[str], count: int) -> None:
         self.dataset, self.known = dataset, [str(name) for name in dataset.variables]

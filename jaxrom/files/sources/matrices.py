@@ -63,7 +63,7 @@ def unlabelled(path: Path) -> np.ndarray:
 
 
 def _order_of(labels: np.ndarray, parameters: Mapping[str, np.ndarray]) -> np.ndarray | None:
-    """If the labels are a parameter's values, the label of each member."""
+    """If the labels are a parameter's values, the label of each run."""
     for column in parameters.values():
         slack = _PRINTED * np.ptp(column)
         if len(column) == len(labels) and slack:
@@ -84,7 +84,7 @@ def _stands_apart(lines: np.ndarray) -> bool:
 
 
 def without_labels(matrix: Matrix, parameters: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """The states as "u", in the order of the members, and "x" or "time" if labels give them."""
+    """The states as "u", in the order of the runs, and "x" or "time" if labels give them."""
     values, top, corner = matrix
     count, found, side = len(next(iter(parameters.values()))), {}, None
     known = [name.casefold() for name in parameters]

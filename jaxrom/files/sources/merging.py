@@ -250,7 +250,7 @@ def common_times(runs: Sequence[Run]) -> np.ndarray | None:
 
 
 def stacked(runs: Sequence[Run], times: np.ndarray | None) -> np.ndarray:
-    """(instants, members, fields, *cells)."""
+    """(instants, runs, fields, *cells)."""
     names, first = list(runs[0].fields), next(iter(runs[0].fields.values()))
     shape = (1 if times is None else len(times), len(runs), len(names), *first.shape[1:])
     require_memory(16.0 * np.prod(shape, dtype=float), "These snapshots", "Keep fewer instants")

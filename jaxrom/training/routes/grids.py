@@ -1,4 +1,4 @@
-"""Members on a structured grid."""
+"""Runs on a structured grid."""
 
 import numpy as np
 
@@ -70,7 +70,7 @@ class GridRoute(Route):
         return [Offer(field_frames.one_clock(self.warped(0.0)))]
 
     def own_clocks(self, error: float) -> list[Offer]:
-        """They cost a second, longer run of each member."""
+        """They cost a second, longer solve of each run."""
         if (options := self.members.options) is None or error < CHOICE.worth_more:
             return []
         rates = field_clocks.field_rates(self.model, self.dictionary, self.logarithmic)

@@ -1,4 +1,4 @@
-"""Members on a 1D grid: moving frames, and the fit on control volumes that move with them."""
+"""Runs on a 1D grid: moving frames, and the fit on control volumes that move with them."""
 
 import functools
 
@@ -36,7 +36,7 @@ from jaxrom.training.slab_losses import slab_losses
 
 
 def _rigid(knots: np.ndarray, period: int) -> np.ndarray:
-    """Knots (members, knots) that move each front as one piece.
+    """Knots (runs, knots) that move each front as one piece.
 
     Stretched within its few cells, a front would gain or lose mass whenever it is resampled.
     """
@@ -77,7 +77,7 @@ class LineRoute(Route):
 
     @functools.cached_property
     def framer(self) -> Framer:
-        """What aligns the members."""
+        """What aligns the runs."""
         return Framer(self.model, self.members, self.dictionary, self.frames, self.logarithmic)
 
     def offers(self, alignment: Alignment) -> list[Offer]:

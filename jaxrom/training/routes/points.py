@@ -1,4 +1,4 @@
-"""Members at bare points. They are aligned on a structured grid that stands in for them."""
+"""Runs at bare points. They are aligned on a structured grid that stands in for them."""
 
 import math
 
@@ -42,9 +42,9 @@ def stand_in(model: AbstractModel, grid: Grid) -> Tabulated:
 
 
 def _shared(details: np.ndarray, dictionary: Dictionary) -> np.ndarray:
-    """The details, as far as neighbouring members agree in them.
+    """The details, as far as neighbouring runs agree in them.
 
-    Those of a front that moves belong to one member, and in a blend would be its ghost.
+    Those of a front that moves belong to one run, and in a blend would be its ghost.
     """
     unit = unit_points(np.asarray(dictionary.parameters))[0]
     apart = np.linalg.norm(unit[:, None] - unit, axis=-1)
@@ -61,7 +61,7 @@ def _shared(details: np.ndarray, dictionary: Dictionary) -> np.ndarray:
 
 
 def _on_raster(dictionary: Dictionary, raster: Raster) -> tuple[Dictionary, Dictionary]:
-    """The members on a raster, and what they lose on the way there and back."""
+    """The runs on a raster, and what they lose on the way there and back."""
     states = np.asarray(dictionary.snapshots)
     count = states.shape[-1]
     images = np.empty((*states.shape[:-1], *raster.grid.shape), states.dtype)

@@ -34,7 +34,7 @@ class Offer(NamedTuple):
 
 
 class Route:
-    """The spaces and fits that suit some members. Without coordinates there are none.
+    """The spaces and fits that suit some runs. Without coordinates there are none.
 
     Attributes:
         judged: the fields by whose errors candidates are ranked.
@@ -57,19 +57,19 @@ class Route:
         self.logarithmic, self.dictionary = logarithmic, members.dictionary()
 
     def one_clock(self) -> list[Offer]:
-        """Spaces that blend the members at the same time, the simplest first."""
+        """Spaces that blend the runs at the same time, the simplest first."""
         return []
 
     def own_clocks(self, error: float) -> list[Offer]:
-        """Spaces that blend them at the same stage, if that promises to lower this error."""
+        """Spaces that blend them at the same scaled time, if that promises to lower this error."""
         return []
 
     def warped(self, bend: np.ndarray | float) -> AlignedDictionary:
-        """The space of `align`, in which each member is exact at every step that it keeps."""
+        """The space of `align`, in which each run is exact at every step that it keeps."""
         raise ValueError(NO_GRID.format(self.model.shape))
 
     def products(self, space: AbstractSpace) -> np.ndarray | None:
-        """The members' inner products in a space, where kriging suits it."""
+        """The runs' inner products in a space, where kriging suits it."""
         return None
 
     def fits(self, start: Candidate) -> list[Candidate]:
@@ -91,7 +91,7 @@ class Route:
         return rom
 
     def losses_by_stage(self, rom: Rom) -> SlabLosses | None:
-        """What the members lose between frames."""
+        """What the runs lose between keyframes."""
         return None
 
     def as_given(self, space: AbstractSpace) -> AbstractSpace:
