@@ -57,6 +57,18 @@ def test_a_second_start_repeats_only_what_was_deleted(study, tmp_path):
     assert_near(again.solve([0.5, 1.5]).state, rom.solve([0.5, 1.5]).state, 1e-12)
 
 
+def test_a_spreadsheets_copy_of_the_table_is_read_and_a_total_is_no_run(study, tmp_path):
+    root, rom = study
+    path = shutil.copytree(root / "study", tmp_path / "study") / "runs.csv"
+    again = jaxrom.Campaign(root / "case", COMMAND, BOX, path.parent)
+    path.write_text(text := path.read_text().replace(",", "; ") + ";;;;\n")
+    with again._opened() as rounds:
+        assert_near(rounds.record.points("done"), rom.members, 1e-12)
+    path.write_text(text + "Total;4.5;13.5;;\n")
+    with pytest.raises(ValueError, match="the row of Total"):
+        again.run(9)
+
+
 def test_a_changed_or_busy_campaign_is_refused(study, tmp_path):
     root, _ = study
     changed = shutil.copytree(root / "case", tmp_path / "case")

@@ -5,6 +5,7 @@ import csv
 import dataclasses
 import json
 import os
+import re
 import shutil
 import socket
 import uuid
@@ -39,7 +40,10 @@ def _table(path: Path) -> list[dict[str, str]]:
     if not path.is_file():
         return []
     with path.open(newline="", encoding="utf-8-sig") as file:
-        return list(csv.DictReader(file))
+        heading = file.readline()  # A spreadsheet may have saved it with its own delimiter.
+        delimiter = max(",;\t", key=heading.count)
+        rows = csv.DictReader([heading, *file], delimiter=delimiter, skipinitialspace=True)
+        return [row for row in rows if any(str(x or "").strip() for x in row.values())]
 
 
 def _write_json(path: Path, content: object) -> None:
@@ -122,7 +126,7 @@ class Record:
             row = Row(
                 cells["run"], tuple(float(cells[x]) for x in self.names), reason=cells["reason"]
             )
-            if Path(row.name).name != row.name or not np.isfinite(row.mu).all():
+            if not re.fullmatch(r"run\d+", row.name) or not np.isfinite(row.mu).all():
                 raise ValueError(f"the row of {row.name}")
             # Where its folder lies is what counts. One that the user deleted is run again.
             row.status = next((x for x in FOLDERS if self.path(row, x).is_dir()), WAITING)
