@@ -21,7 +21,7 @@ from jaxrom.studies.sweep import sweep
 from jaxrom.training.scores import COUNTS, over_variation
 from jaxrom.training.train import train
 
-_CELLS, _INNER, _CHECKED = 80, 6, 4
+_CELLS, _INNER, _CHECKED = 56, 6, 4
 
 
 def _pressure(solution: Solution) -> np.ndarray:
