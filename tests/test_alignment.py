@@ -140,6 +140,7 @@ def test_plain_dictionary_is_kept_where_nothing_moves():
     assert isinstance(rom.space, jaxrom.Dictionary) and miss < 1e-12
 
 
+@pytest.mark.slow
 def test_greedy_meets_its_tolerance_or_says_so():
     model = problems.advection(400)
     rom = jaxrom.train(model, tolerance=2e-4, max_members=6)

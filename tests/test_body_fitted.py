@@ -45,6 +45,7 @@ def rate_of(scheme, w):
 
 @pytest.mark.quick
 @given(st.integers(0, 1000))
+@pytest.mark.slow
 def test_a_uniform_flow_stays_uniform_on_any_grid(seed):
     corners = square(5, 4) + np.random.default_rng(seed).uniform(-0.04, 0.04, (2, 6, 5))
     model = gas_model(Grid.curvilinear(*corners), boundaries=FAR, flux="hllc", order=2)

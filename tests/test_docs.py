@@ -19,7 +19,7 @@ def blocks(page, language):
 
 def case(page):
     long = page.stem in ("tutorial", "settings", "own-equation", "own-solver", "meshes", "in-time")
-    long |= page.stem == "campaigns"
+    long |= page.stem in ("campaigns", "shapes")
     return pytest.param(page, marks=[pytest.mark.slow] * long, id=page.name)
 
 

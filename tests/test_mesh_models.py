@@ -59,6 +59,7 @@ def test_a_steady_vortex_converges_at_second_order():
     assert np.log2(unstructured.vortex_error(8) / unstructured.vortex_error(16)) > 1.8
 
 
+@pytest.mark.slow
 def test_an_oblique_shock():
     assert max(unstructured.shock_misses(unstructured.ramp(24), 2.5, 10.0)) < 0.01
 
@@ -98,6 +99,7 @@ def test_a_hump_converges_at_second_order_and_keeps_its_bounds():
     assert np.log2(errors[0] / errors[1]) > 1.8
 
 
+@pytest.mark.slow
 def test_derivatives_by_the_nodes_themselves():
     mesh = simplices(4, 4)
     move = np.random.default_rng(0).normal(size=mesh.nodes.shape)
@@ -125,6 +127,7 @@ def test_a_blast_in_a_closed_box_of_polyhedra_conserves():
     assert_near(*(x[np.array([0, 4])] @ model.grid.volumes for x in (last, first)), 1e-9)
 
 
+@pytest.mark.slow
 def test_the_papers_method_works_on_a_mesh():
     model = _hump(simplices(8, 8), 0.3, steps=24, order=1)[0]
     assert_stencils_agree(model, model.initial_state(1.0), 1.0)

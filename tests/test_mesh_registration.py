@@ -104,6 +104,7 @@ def test_gradients_saving_and_the_report(layer, tmp_path):
     assert "did see those runs" in str(rom.report)
 
 
+@pytest.mark.slow
 def test_the_sides_of_a_plate_with_no_thickness_move_apart():
     n, cells = quads(49, 13)
     points = np.indices(n.shape).reshape(2, -1).T / 48

@@ -131,6 +131,7 @@ def test_implicit_and_steady_nonlinear_models():
     assert error(rom, 1.3) < 1e-8 and error(rom, 1.33) < 0.03
 
 
+@pytest.mark.slow
 def test_greedy_stops_for_each_reason_and_compiles_once(caplog):
     model, candidates = problems.advection(200), np.linspace(0.3, 0.5, 5)
     jax.clear_caches()

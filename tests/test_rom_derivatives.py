@@ -62,6 +62,7 @@ def plain_rom(method):
         pytest.param(lambda: problems.burgers(30), id="explicit"),
     ],
 )
+@pytest.mark.slow
 def test_hessian_through_a_time_loop(build):
     """Zero steps and a constant state, at mu = 0, must give finite derivatives as well."""
     solver = build()
@@ -98,6 +99,7 @@ def test_forward_reverse_batched_and_by_the_dictionary():
 
 
 @pytest.mark.quick
+@pytest.mark.slow
 def test_a_long_batch_equals_a_loop_and_keeps_few_temporaries(burgers, burgers_dictionary):
     rom = jaxrom.interpolate(burgers, burgers_dictionary, aligned=True, scheme="cubic", frames=1)
     both, mus = jax.value_and_grad(lambda mu: smooth(rom.solve(mu))), jnp.linspace(0.2, 1, 30_011)

@@ -38,6 +38,7 @@ def test_span_is_refused_for_an_aligned_space(flow):
         Rom(*flow, constraint="span")
 
 
+@pytest.mark.slow
 def test_sampled_indicator_tracks_the_whole_one_on_other_rows(flow):
     rom = jaxrom.hyper_reduce(Rom(*flow, window="all", linearise=True), tolerance=0.2)
     assert not set(np.ravel(rom.fit.rows.cells)) & set(np.ravel(rom.indicator.rows.cells))

@@ -262,6 +262,7 @@ def test_a_terminated_write_leaves_nothing(tmp_path):
     assert child.returncode == -signal.SIGTERM and not [*tmp_path.iterdir()]
 
 
+@pytest.mark.slow
 def test_the_callers_device_mesh_and_hoisted_constants_are_heeded(tmp_path):
     settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_USE_SIMPLIFIED_JAXPR_CONSTANTS": "1"}
     child = start_python(OWN_SETTINGS, tmp_path, JAX_PLATFORMS="cpu", **settings)

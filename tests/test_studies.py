@@ -10,7 +10,6 @@ from tests.helpers import assert_near
 
 @pytest.mark.quick
 def test_sweep_equals_a_loop_and_compiles_once(burgers, caplog):
-    jax.clear_caches()
     mus = np.append(np.linspace(0, 1, 8), np.nan)
     with jax.log_compiles():
         found = jaxrom.sweep(burgers, mus, lambda sol: {"peak": sol.state.max()}, chunk=4)
