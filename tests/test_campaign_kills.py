@@ -22,10 +22,11 @@ if luck < 0.1: sys.exit(1)
 """
 # Training is left out, so that the kills fall on the runs and on the record.
 DRIVER = """
-import pathlib, sys
+import pathlib, signal, sys
 from jaxrom.campaigns.rounds import Rounds
 from tests.stand_in import campaign
 Rounds._enough = lambda self: False
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
 with campaign(pathlib.Path(sys.argv[1]), sys.argv[2])._opened() as rounds:
     print(flush=True)
     rounds.explore(int(sys.argv[3]))

@@ -16,9 +16,9 @@ from jaxrom.viewer.scene import Scene
 
 State = Mapping[str, Any]
 _DIGITS = {"lift": 4, "drag": 5, "moment": 4}  # A tenth of a count.
-# The same colours in the browser's VTK and in Matplotlib.
+# The same colours in the browser's VTK and in Matplotlib. That VTK draws specks in Viridis's green.
 _COLOURS = {
-    "state": ("Viridis (matplotlib)", "viridis"),
+    "state": ("Plasma (matplotlib)", "plasma"),
     "error": ("Inferno (matplotlib)", "inferno"),
 }
 
