@@ -15,6 +15,7 @@ import pyvista
 
 import jaxrom
 from benchmarks.solvers import samples, su2
+from jaxrom.core.modules import replace
 from jaxrom.files.results import write_solution
 from tests.helpers import ROOT, assert_near, central
 
@@ -316,3 +317,5 @@ def test_loads_have_error_bars_between_runs_and_the_report_has_them_too():
     assert between.pressure_coefficient_error.shape == between.pressure.shape
     leading = [score.name for score in rom.report.scores[:3]]
     assert leading == ["wall pressure, %", "lift, counts", "drag, counts"]
+    foreign = jaxrom.surface(rom, replace(rom.solve(0.57), coefficients=np.ones(50)))
+    assert foreign.drag == between.drag and foreign.drag_error is None

@@ -49,6 +49,11 @@ def contrasts(rom: "Rom") -> Float[Array, "runs runs"]:
     return real(found).astype(rom.dtype)
 
 
+def can_vary(rom: "Rom", rows: Array, q: Array) -> bool:
+    """False for the coefficients of a ROM of other runs, as when two ROMs share a plot."""
+    return isinstance(rom.space, History) or q.shape == rows.shape[1:]
+
+
 def _by_the_runs(rom: "Rom", rows: Array, mu: Array, q: Array) -> tuple[Array, Array]:
     """Other coefficients, and their shares."""
     gaps = jnp.sum((rom.weights.unit(mu)[None] - rom.weights.nodes) ** 2, axis=1)

@@ -199,7 +199,10 @@ class Rom(AbstractSolver):
         parts: tuple = jax.lax.stop_gradient(
             (solution.mu, solution.coefficients, solution.field_estimates)
         )
-        return _scatter(self._bare(), local.contrasts(self), *parts)
+        rows = local.contrasts(self)
+        if not local.can_vary(self, rows, parts[1]):
+            return None
+        return _scatter(self._bare(), rows, *parts)
 
     @numpy_promotion()
     def local_error(self, mu: Points, grid: Mesh | None = None) -> Float[Array, "fields *cells"]:

@@ -80,7 +80,8 @@ class Content:
         towards = np.eye(3)[self.scene.axis if self.scene.solid else flat]
         up = [0, 1, 0] if towards[2] else [0, 0, 1]
         position = towards * [1, -1, 1] + (0.5 * (1 - towards) if self.scene.solid else 0)
-        return {"position": position.tolist(), "viewUp": up, "parallelProjection": True}
+        looking = {"position": position.tolist(), "focalPoint": [0, 0, 0], "viewUp": up}
+        return looking | {"parallelProjection": True}
 
     def _shown(self, name: str, values: np.ndarray, state: State) -> dict[str, Any]:
         if self.scene is None:

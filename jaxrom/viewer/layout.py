@@ -48,7 +48,8 @@ def _picture(name: str) -> str:
     )
     return f"""{_chart(f"{name}_chart")}<template v-if="{name}_picture">
 <div class="canvas" id="{name}">
-<vtk-view :key="framing" :background="[1, 1, 1]" :camera="camera">
+<vtk-view :key="framing" :background="[1, 1, 1]"
+@vue:mounted="$event.component.proxy.setCamera(camera), $event.component.proxy.resetCamera()">
 {"".join(parts)}</vtk-view></div>
 <div class="scale">{{{{ {own}.ends[0] }}}}<i :style="{{background: {own}.bar}}"></i>
 {{{{ {own}.ends[1] }}}}</div></template>"""
