@@ -97,10 +97,10 @@ def neural_field(inputs, values, points, frequency, steps):
     ]
 
     @jax.jit
-    def predict(mus):
+    def predict(weights, features, mus):
         def whole(mu):
             return field(weights, features, jnp.tile(mu, (len(features), 1)))
 
         return mean + scale * jax.lax.map(whole, mus.astype(jnp.float32))
 
-    return lambda mus: np.asarray(predict(mus), float)
+    return lambda mus: np.asarray(predict(weights, features, mus), float)

@@ -13,6 +13,7 @@ from jaxrom.cli.main import main
 from jaxrom.spaces.history import History
 from jaxrom.training.in_time import fit
 from jaxrom.training.in_time.compression import compressed
+from jaxrom.training.in_time.histories import bounded_blend
 from jaxrom.training.scores import over_variation
 from jaxrom.training.settings import IN_TIME
 from tests.helpers import assert_near, central
@@ -335,3 +336,13 @@ def test_weights_that_vary_in_space_mend_a_blend_of_sharp_and_smeared_runs():
         for x in roms
     )
     assert "local fit" in roms[0].report.choice and fitted < aligned / 1.5
+
+
+def test_water_beside_an_open_face_is_no_faster_than_in_any_run():
+    runs = np.array([[0.001, 0.0, 0.0], [1.0, 2.0, -1.0], [1.0, 1.0, 1.0]])[..., None]
+    water = jaxrom.ShallowWater(dimensions=2)
+    thin, usual = (
+        bounded_blend(water, np.array(q), runs)[:, 0] for q in ([1, 0.5, -0.5], [0, 0.5, 0.5])
+    )
+    assert_near(thin, [0.001, 0.002, -0.001], 1e-12)
+    assert_near(usual, [1, 1.5, 0], 1e-12)

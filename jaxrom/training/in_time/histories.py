@@ -17,6 +17,7 @@ from jaxrom.geometry.operators import averaging_step
 from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.euler import Euler
 from jaxrom.models.law import Conversion
+from jaxrom.models.shallow_water import ShallowWater
 from jaxrom.training.in_time.march import March, Numerics, Slab, State
 from jaxrom.training.in_time.own_defects import OwnDefects
 from jaxrom.training.settings import IN_TIME
@@ -45,6 +46,18 @@ def plainest(
     if not isinstance(equation, Euler):
         return w
     return np.asarray(_unmixed(equation, real(w), real(mu), back))
+
+
+def bounded_blend(
+    equation: AbstractEquation, weights: np.ndarray, states: Float[np.ndarray, "runs fields n"]
+) -> State:
+    """Within the runs' range. For water so are the velocities, which a thin blend would blow up."""
+    blend = np.tensordot(weights, states, 1).clip(states.min(axis=0), states.max(axis=0))
+    if isinstance(equation, ShallowWater):
+        speeds = states[:, 1:] / np.maximum(states[:, :1], float(equation.dry_depth))
+        depth = np.maximum(blend[0], 0)
+        blend[1:] = blend[1:].clip(depth * speeds.min(axis=0), depth * speeds.max(axis=0))
+    return blend
 
 
 @eqx.filter_jit
@@ -126,9 +139,8 @@ class Histories:
     ) -> tuple[Float[np.ndarray, "parts fields n"], int]:
         """Conserved states at even times in a slab, and its stages. One that fails is retried."""
         beside = self._beside[slot : slot + 2]
-        blend = np.tensordot(flow.weights, beside, (0, 1))
-        low, high = beside.min(axis=1), beside.max(axis=1)
-        ends = [plainest(self.march.equation, v, flow.mu, True) for v in blend.clip(low, high)]
+        blends = [bounded_blend(self.march.equation, flow.weights, own) for own in beside]
+        ends = [plainest(self.march.equation, v, flow.mu, True) for v in blends]
         states = np.array([self._waves(flow)[:, self.march.beside], *ends])
         slab = Slab(flow.mu, states, np.linspace(self.times[slot], self.times[slot + 1], parts + 1))
         careful = self.numerics._replace(stages=2, courant=min(IN_TIME.courants))
