@@ -22,10 +22,14 @@ BATCH, WIDTH, DEPTH, FEATURES = 1024, 96, 4, 32
 def smt_kriging(inputs, values, correlation):
     """SMT's POD with a Gaussian process for each mode."""
     from smt.applications import PODI
+    from smt.surrogate_models import KRG
 
     model, mean = PODI(), values.mean(axis=0)
     model.compute_pod((values - mean).T, n_modes=min(len(values) - 1, MOST_MODES), seed=0)
-    model.set_interp_options("KRG", [{"corr": correlation, "n_start": 3}])
+    model.set_interp_options("KRG")  # A kernel that is given here is ignored.
+    model.interp_coeff = [
+        KRG(corr=correlation, n_start=3, print_global=False) for _ in model.interp_coeff
+    ]
     model.set_training_values(inputs)
     with warnings.catch_warnings(action="ignore"):
         model.train()
