@@ -66,10 +66,13 @@ def fields():
 
 def solver_runs():
     yield "Campaign", "Method", "Pressure", "On the wall", "Lift, counts", "Drag, counts"
+    ours = {"aligned": "jaxrom, with no law", "and regressed: the ROM": "jaxrom"}
     for row in rows("inlet", "swept_wing"):
+        if row["method"] not in ours and "Gaussian" not in row["method"]:
+            continue
         fields = (errors(row, key) if "median" in row else "" for key in ("", "wall_"))
         loads = (slashed(row[f"{key}_median"], row[f"{key}_worst"]) for key in ("lift", "drag"))
-        yield row["case"], row["method"], *fields, *loads
+        yield row["case"], ours.get(row["method"], row["method"]), *fields, *loads
 
 
 def histories():

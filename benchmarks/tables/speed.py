@@ -7,16 +7,13 @@ PEER_CASES = ("burgers", "sod4", "riemann6", "blast", "double_mach")
 
 
 def speed():
-    costs = "One probe", "Writing alone", "Training", "Pays after", "Peak memory"
+    costs = "One probe", "Training", "Pays after"
     yield "Problem, cells", "Error", "Full model", "ROM", "Speed-up", *costs
     for row in rows(*(f"speed-{name}" for name in TIMED)):
-        full, rom, probe, writing = (
-            duration(row[f"{key}_ms"] / 1e3) for key in ("full", "rom", "probe", "writing")
-        )
+        full, rom, probe = (duration(row[f"{key}_ms"] / 1e3) for key in ("full", "rom", "probe"))
         gain = percent(row["median_error"]), full, rom, rounded(row["speed_up"])
         training = duration(row["train_s"]), rounded(row["pays_after"])
-        memory = f"{rounded(row['gb_after_probes'])} GB"
-        yield row["case"].replace(" ", ", "), *gain, probe, writing, *training, memory
+        yield row["case"].replace(" ", ", "), *gain, probe, *training
 
 
 def large():
@@ -38,10 +35,12 @@ def mesh_speed():
 
 
 def coarse():
-    yield "ROM of", "Off the exact solution", "Rival", "Cells", "The ROM is faster by"
-    for row in rows("coarse", having="rival"):
-        found = (row["cells"], rounded(row["speed_up"])) if row["cells"] else ("none found", "")
-        yield row["rom_of"], percent(row["rom_to_exact"]), row["rival"], *found
+    yield "ROM of", "Off the exact solution", "Fastest rival", "Cells", "The ROM is faster by"
+    found = [row for row in rows("coarse", having="rival") if row["cells"]]
+    for name in dict.fromkeys(row["rom_of"] for row in found):
+        row = min((row for row in found if row["rom_of"] == name), key=lambda x: x["speed_up"])
+        rival = row["rival"], row["cells"], rounded(row["speed_up"])
+        yield name, percent(row["rom_to_exact"]), *rival
 
 
 TABLES = (speed, large, mesh_speed, coarse)
