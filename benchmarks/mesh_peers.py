@@ -1,11 +1,13 @@
 """Other methods beside `train`, from the same runs of a solver.
 
-    python -m benchmarks.mesh_peers FOLDER
+    python -m benchmarks.mesh_peers FOLDER [COUNT ...]
 
 FOLDER holds train/ and test/, with a table beside each, as the scripts in solvers/ leave them.
+With counts, each family's best setting so far learns from that many of the runs in more/.
 It needs the extra `peers`.
 """
 
+import json
 import sys
 from functools import partial
 from pathlib import Path
@@ -17,11 +19,12 @@ from matplotlib.figure import Figure
 import jaxrom
 from benchmarks import mesh_rivals, rivals
 from benchmarks.measure import RESULTS, Table, fastest, once
-from jaxrom.rom.other_meshes import _prepared, moved_to
+from jaxrom.rom.other_meshes import way_onto
 from jaxrom.spaces.weights import unit_points
 from jaxrom.training.scores import over_variation
 
-STEPS = 12_000
+STEPS = 12_000  # Of the neural field, up to 40 runs. Beyond, they grow as the root of the runs.
+MOST_FOR_SMT = 160  # Its search for each mode's lengths would take hours on more runs.
 
 
 def judged(runs, state):
@@ -36,65 +39,79 @@ def meshes(runs):
     return runs.grid if isinstance(runs.grid, list) else [runs.grid] * len(runs.points)
 
 
-def peers(runs, held):
-    """(family, setting, builder, test inputs). Each learns the judged field, on morphed runs."""
-    model, known = runs.as_model(), len(runs.points)
-    values = np.array([judged(runs, state) for state in runs.dictionary().snapshots[-1]], float)
-    unit, lower, size = unit_points(runs.points)
-    asked, points = (held.points - lower) / size, np.asarray(model.grid.points)
-    for name in ("squar_exp", "matern52", "matern32"):
-        yield "SMT", name, partial(mesh_rivals.smt_kriging, unit, values, name), asked
-    for name, degree in rivals.KERNELS.items():
-        yield "EZyRB", name, partial(rivals.ezyrb_rbf, unit, values, name, degree), asked
-    nodes = np.array([_prepared(model, mesh).nodes for mesh in meshes(runs) + meshes(held)])
-    shapes = mesh_rivals.shape_embedding(np.r_[unit, asked], nodes, known)
-    for nu in (1.5, 2.5):
-        yield (
-            "MMGP",
-            f"Matern {nu}",
-            partial(mesh_rivals.mmgp, shapes[:known], values, nu),
-            shapes[known:],
-        )
-    for frequency in (0.5, 2):
-        builder = partial(mesh_rivals.neural_field, unit, values, points, frequency, STEPS)
-        yield "neural field", f"frequency {frequency}", builder, asked
+class Contest:
+    """The judged field of some runs, morphed to one mesh, and its truth on each test run's own."""
+
+    def __init__(self, folder, learnt):
+        self.runs, self.held = runs, held = [
+            jaxrom.read_snapshots(folder / x, folder / f"{x}.csv") for x in (learnt, "test")
+        ]
+        self.model, finals = runs.as_model(), runs.dictionary().snapshots[-1]
+        self.values = np.array([judged(runs, state) for state in finals], float)
+        self.truths = [judged(runs, x[-1]) for x in held.runs()]
+        self.ways = [way_onto(self.model, mesh) for mesh in meshes(held)]
+
+    def peers(self, known):
+        """(family, setting, builder, test inputs), for the first so many runs."""
+        unit, lower, size = unit_points(self.runs.points[:known])
+        asked, values = (self.held.points - lower) / size, self.values[:known]
+        for name in ("squar_exp", "matern52", "matern32") if known <= MOST_FOR_SMT else ():
+            yield "SMT", name, partial(mesh_rivals.smt_kriging, unit, values, name), asked
+        for name, degree in rivals.KERNELS.items():
+            yield "EZyRB", name, partial(rivals.ezyrb_rbf, unit, values, name, degree), asked
+        ways = [way_onto(self.model, mesh) for mesh in meshes(self.runs)[:known]] + self.ways
+        nodes = np.array([way.nodes for way in ways])
+        shapes = mesh_rivals.shape_embedding(np.r_[unit, asked], nodes, known)
+        for nu in (1.5, 2.5):
+            builder = partial(mesh_rivals.mmgp, shapes[:known], values, nu)
+            yield "MMGP", f"Matern {nu}", builder, shapes[known:]
+        points, steps = np.asarray(self.model.grid.points), int(STEPS * max(known / 40, 1) ** 0.5)
+        for frequency in (0.125, 0.5, 2):
+            builder = partial(mesh_rivals.neural_field, unit, values, points, frequency, steps)
+            yield "neural field", f"frequency {frequency}", builder, asked
+
+    def on_their_meshes(self, values):
+        pairs = zip(values, self.ways, strict=True)
+        return [np.asarray(way.transfer(x[None]))[0] if way.transfer else x for x, way in pairs]
+
+    def errors(self, found):
+        return list(map(over_variation, found, self.truths))
 
 
-def on_their_meshes(model, values, held):
-    pairs = zip(values, meshes(held), strict=True)
-    return [moved_to(model, jaxrom.Solution(x[None], 0), mesh).state[0] for x, mesh in pairs]
+def compared(folder):
+    contest, table, worst = Contest(folder, "train"), Table(f"mesh-peers-{folder.name}"), {}
+    runs, held = contest.runs, contest.held
 
-
-def main(folder):
-    runs, held = (jaxrom.read_snapshots(folder / x, folder / f"{x}.csv") for x in ("train", "test"))
-    table, truths = Table(f"mesh-peers-{folder.name}"), [judged(runs, x[-1]) for x in held.runs()]
-    count, worst = 4 * len(truths), {}
-
-    def add(family, setting, found, training, queries):
-        errors = list(map(over_variation, found, truths))
+    def add(family, setting, found, training, queries, inputs):
+        errors, batch = contest.errors(found), np.tile(inputs, (4, 1))
         row = {"median": np.median(errors), "worst": max(errors), "train_s": training}
-        ms = 1e3 * fastest(queries, 1)[1] / count
+        ms = 1e3 * fastest(partial(queries, batch), 1)[1] / len(batch)
         table.add(case=folder.name, family=family, settings=setting, **row, ms=ms)
-        at = np.argmax(errors)
-        own = row["median"], meshes(held)[at].points, found[at] - truths[at], truths[at].std()
+        truth, points = contest.truths[at := np.argmax(errors)], meshes(held)[at].points
+        own = row["median"], points, found[at] - truth, truth.std()
         worst[family] = min(worst.get(family, own), own, key=lambda x: x[0])
 
     rom, training = once(lambda: jaxrom.train(runs))
+    rom.save(RESULTS / f"{folder.name}.jaxrom")
     pairs = zip(held.points, meshes(held), strict=True)
     found = [judged(runs, rom.solve(mu, grid=mesh).state) for mu, mesh in pairs]
-    add(
-        "jaxrom",
-        "",
-        found,
-        training,
-        lambda: jaxrom.sweep(rom, np.tile(held.points, (4, 1))).outputs,
-    )
-    rom.save(RESULTS / f"{folder.name}.jaxrom")
-    for family, setting, builder, asked in peers(runs, held):
+    add("jaxrom", "", found, training, lambda mus: jaxrom.sweep(rom, mus).outputs, held.points)
+    for family, setting, builder, asked in contest.peers(len(runs.points)):
         predict, training = once(builder)
-        found = on_their_meshes(rom.model, predict(asked), held)
-        add(family, setting, found, training, partial(predict, np.tile(asked, (4, 1))))
+        add(family, setting, contest.on_their_meshes(predict(asked)), training, predict, asked)
     plot(worst).savefig(RESULTS / f"mesh-peers-{folder.name}.png", dpi=70)
+
+
+def with_more_runs(folder, counts):
+    rows = json.loads((RESULTS / f"mesh-peers-{folder.name}.json").read_text())["rows"]
+    best = {row["family"]: row["settings"] for row in sorted(rows, key=lambda x: -x["median"])}
+    contest, table = Contest(folder, "more"), Table(f"mesh-peers-{folder.name}-more")
+    for count in counts:
+        for family, setting, builder, asked in contest.peers(count):
+            if best[family] == setting:
+                errors = contest.errors(contest.on_their_meshes(builder()(asked)))
+                row = {"runs": count, "median": np.median(errors), "worst": max(errors)}
+                table.add(case=folder.name, family=family, settings=setting, **row)
 
 
 def plot(worst):
@@ -110,4 +127,5 @@ def plot(worst):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    main(Path(sys.argv[1]).resolve())
+    folder, counts = Path(sys.argv[1]).resolve(), [*map(int, sys.argv[2:])]
+    with_more_runs(folder, counts) if counts else compared(folder)

@@ -25,7 +25,7 @@ _OF_A_FACET, _OF_THE_RUNS = 0.25, 0.1
 _ALIKE = 2  # Beyond this factor in its points, the folds say nothing of a mesh.
 
 
-class _Way(NamedTuple):
+class Way(NamedTuple):
     """To a user's mesh.
 
     Attributes:
@@ -41,7 +41,7 @@ class _Way(NamedTuple):
 
 
 # The last mesh of each model: a sweep or a gradient asks for one many times.
-_LAST: weakref.WeakKeyDictionary[AbstractModel, _Way] = weakref.WeakKeyDictionary()
+_LAST: weakref.WeakKeyDictionary[AbstractModel, Way] = weakref.WeakKeyDictionary()
 
 
 _shape_at = eqx.filter_jit(Shapes.at)
@@ -64,15 +64,16 @@ def _transfer(own: Mesh, shapes: np.ndarray | None, mesh: Mesh) -> tuple[np.ndar
     return nodes, Transfer.between(Triangulation(own.moved(nodes)), target)
 
 
-def _prepared(model: AbstractModel, mesh: Mesh) -> _Way:
+def way_onto(model: AbstractModel, mesh: Mesh) -> Way:
+    """From the model's mesh to another."""
     own, shapes = model.grid, model.shapes if isinstance(model, Tabulated) else None
     if isinstance(own, Mesh) and own.dimension and mesh.dimension:
         target = mesh.holding(len(mesh.nodes)) if own.at_nodes else mesh.in_cells()
         if same_cells(own, target) and (shapes or np.array_equal(own.nodes, mesh.nodes)):
-            return _Way(mesh, target, np.asarray(mesh.nodes, float), None)
+            return Way(mesh, target, np.asarray(mesh.nodes, float), None)
         if can_triangulate(own) and can_triangulate(target):
             nodes = None if shapes is None else np.asarray(shapes.nodes, float)
-            return _Way(mesh, target, *_transfer(own, nodes, target))
+            return Way(mesh, target, *_transfer(own, nodes, target))
     raise ValueError(
         "grid= needs the ROM's runs and this mesh to have linear cells in 2D or 3D, and no unused "
         "nodes: Mesh(points, cells, boundaries)."
@@ -87,7 +88,7 @@ def moved_to(model: AbstractModel, solution: Solution, mesh: Mesh) -> Solution:
         raise TypeError("With grid=, close over the ROM and the mesh; they cannot be traced.")
     if model not in _LAST or not any(known is mesh for known in _LAST[model][:2]):
         with jax.ensure_compile_time_eval():
-            _LAST[model] = _prepared(model, mesh)
+            _LAST[model] = way_onto(model, mesh)
     _, target, _, transfer = _LAST[model]
     states = solution.state, solution.states
     if transfer is not None:
