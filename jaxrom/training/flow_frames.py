@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from threadpoolctl import threadpool_limits
 
 from jaxrom.alignment.mesh_registration import aligned_products, flows, leading_fields, register
 from jaxrom.alignment.settings import REGISTRATION, Registration
@@ -81,7 +82,8 @@ def flow_frame(
     def registered(slot: int) -> Sequence[np.ndarray]:
         runs = np.stack([mesh.sharply_from_points @ run.T for run in states[slot, kept]])
         inputs = tracker, runs, nodes[kept], settings
-        return resumed("registering", lambda: register(mesh, *inputs), inputs)
+        with threadpool_limits(1, "blas"):  # Its idle threads spin, and slow those of the flows.
+            return resumed("registering", lambda: register(mesh, *inputs), inputs)
 
     found = [*map(registered, keys := _keyframes(len(states), settings.keyframes))]
     most = max(1, *(len(modes) for modes, _ in found))
