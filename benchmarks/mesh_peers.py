@@ -23,8 +23,9 @@ from jaxrom.rom.other_meshes import way_onto
 from jaxrom.spaces.weights import unit_points
 from jaxrom.training.scores import over_variation
 
-STEPS = 12_000  # Of the neural field, up to 40 runs. Beyond, they grow as the root of the runs.
-MOST_FOR_SMT = 160  # Its search for each mode's lengths would take hours on more runs.
+FREQUENCIES = 0.125, 0.5, 2, 8
+STEPS, LONGER = 12_000, 4  # The neural field's best frequency then trains about as long as we do.
+MOST_FOR_SMT = 80  # Its search for each mode's lengths takes hours on some hundred runs.
 
 
 def judged(runs, state):
@@ -51,24 +52,29 @@ class Contest:
         self.truths = [judged(runs, x[-1]) for x in held.runs()]
         self.ways = [way_onto(self.model, mesh) for mesh in meshes(held)]
 
-    def peers(self, known):
-        """(family, setting, builder, test inputs), for the first so many runs."""
-        unit, lower, size = unit_points(self.runs.points[:known])
-        asked, values = (self.held.points - lower) / size, self.values[:known]
-        for name in ("squar_exp", "matern52", "matern32") if known <= MOST_FOR_SMT else ():
+    def _known(self, count):
+        unit, lower, size = unit_points(self.runs.points[:count])
+        return unit, self.values[:count], (self.held.points - lower) / size
+
+    def regressions(self, count):
+        """(family, setting, builder, test inputs) of each, for the first so many runs."""
+        unit, values, asked = self._known(count)
+        for name in ("squar_exp", "matern52", "matern32") if count <= MOST_FOR_SMT else ():
             yield "SMT", name, partial(mesh_rivals.smt_kriging, unit, values, name), asked
         for name, degree in rivals.KERNELS.items():
             yield "EZyRB", name, partial(rivals.ezyrb_rbf, unit, values, name, degree), asked
-        ways = [way_onto(self.model, mesh) for mesh in meshes(self.runs)[:known]] + self.ways
+        ways = [way_onto(self.model, mesh) for mesh in meshes(self.runs)[:count]] + self.ways
         nodes = np.array([way.nodes for way in ways])
-        shapes = mesh_rivals.shape_embedding(np.r_[unit, asked], nodes, known)
+        shapes = mesh_rivals.shape_embedding(np.r_[unit, asked], nodes, count)
         for nu in (1.5, 2.5):
-            builder = partial(mesh_rivals.mmgp, shapes[:known], values, nu)
-            yield "MMGP", f"Matern {nu}", builder, shapes[known:]
-        points, steps = np.asarray(self.model.grid.points), int(STEPS * max(known / 40, 1) ** 0.5)
-        for frequency in (0.125, 0.5, 2):
-            builder = partial(mesh_rivals.neural_field, unit, values, points, frequency, steps)
-            yield "neural field", f"frequency {frequency}", builder, asked
+            builder = partial(mesh_rivals.mmgp, shapes[:count], values, nu)
+            yield "MMGP", f"Matern {nu}", builder, shapes[count:]
+
+    def neural_field(self, count, frequency, steps):
+        """Likewise."""
+        (unit, values, asked), points = self._known(count), np.asarray(self.model.grid.points)
+        builder = partial(mesh_rivals.neural_field, unit, values, points, frequency, steps)
+        return "neural field", {"frequency": frequency, "steps": steps}, builder, asked
 
     def on_their_meshes(self, values):
         pairs = zip(values, self.ways, strict=True)
@@ -78,40 +84,67 @@ class Contest:
         return list(map(over_variation, found, self.truths))
 
 
-def compared(folder):
-    contest, table, worst = Contest(folder, "train"), Table(f"mesh-peers-{folder.name}"), {}
-    runs, held = contest.runs, contest.held
+def best_settings(rows):
+    """Each family's, by the test runs themselves, which favours the peers."""
+    return {row["family"]: row["settings"] for row in sorted(rows, key=lambda x: -x["median"])}
 
-    def add(family, setting, found, training, queries, inputs):
-        errors, batch = contest.errors(found), np.tile(inputs, (4, 1))
+
+class Comparison:
+    """Errors and times of methods that learn from all the training runs."""
+
+    def __init__(self, folder):
+        self.name, self.contest, self.worst = folder.name, Contest(folder, "train"), {}
+        self.table, self.count = Table(f"mesh-peers-{self.name}"), len(self.contest.values)
+
+    def _add(self, family, setting, found, training, queries, inputs):
+        errors, batch = self.contest.errors(found), np.tile(inputs, (4, 1))
         row = {"median": np.median(errors), "worst": max(errors), "train_s": training}
         ms = 1e3 * fastest(partial(queries, batch), 1)[1] / len(batch)
-        table.add(case=folder.name, family=family, settings=setting, **row, ms=ms)
-        truth, points = contest.truths[at := np.argmax(errors)], meshes(held)[at].points
-        own = row["median"], points, found[at] - truth, truth.std()
-        worst[family] = min(worst.get(family, own), own, key=lambda x: x[0])
+        self.table.add(case=self.name, family=family, settings=setting, **row, ms=ms)
+        truth = self.contest.truths[at := np.argmax(errors)]
+        own = row["median"], meshes(self.contest.held)[at].points, found[at] - truth, truth.std()
+        self.worst[family] = min(self.worst.get(family, own), own, key=lambda x: x[0])
 
-    rom, training = once(lambda: jaxrom.train(runs))
-    rom.save(RESULTS / f"{folder.name}.jaxrom")
-    pairs = zip(held.points, meshes(held), strict=True)
-    found = [judged(runs, rom.solve(mu, grid=mesh).state) for mu, mesh in pairs]
-    add("jaxrom", "", found, training, lambda mus: jaxrom.sweep(rom, mus).outputs, held.points)
-    for family, setting, builder, asked in contest.peers(len(runs.points)):
+    def ours(self):
+        runs, held = self.contest.runs, self.contest.held
+        rom, training = once(lambda: jaxrom.train(runs))
+        rom.save(RESULTS / f"{self.name}.jaxrom")
+        pairs = zip(held.points, meshes(held), strict=True)
+        found = [judged(runs, rom.solve(mu, grid=mesh).state) for mu, mesh in pairs]
+        self._add(
+            "jaxrom", "", found, training, lambda x: jaxrom.sweep(rom, x).outputs, held.points
+        )
+
+    def peer(self, family, setting, builder, asked):
         predict, training = once(builder)
-        add(family, setting, contest.on_their_meshes(predict(asked)), training, predict, asked)
-    plot(worst).savefig(RESULTS / f"mesh-peers-{folder.name}.png", dpi=70)
+        found = self.contest.on_their_meshes(predict(asked))
+        self._add(family, setting, found, training, predict, asked)
+
+    def all(self):
+        self.ours()
+        for peer in self.contest.regressions(self.count):
+            self.peer(*peer)
+        for frequency in FREQUENCIES:
+            self.peer(*self.contest.neural_field(self.count, frequency, STEPS))
+        best = best_settings(self.table.rows)["neural field"]["frequency"]
+        self.peer(*self.contest.neural_field(self.count, best, LONGER * STEPS))
+        plot(self.worst).savefig(RESULTS / f"mesh-peers-{self.name}.png", dpi=70)
 
 
 def with_more_runs(folder, counts):
-    rows = json.loads((RESULTS / f"mesh-peers-{folder.name}.json").read_text())["rows"]
-    best = {row["family"]: row["settings"] for row in sorted(rows, key=lambda x: -x["median"])}
+    """The neural field's steps grow as the fourth root of the runs."""
+    best = best_settings(
+        json.loads((RESULTS / f"mesh-peers-{folder.name}.json").read_text())["rows"]
+    )
     contest, table = Contest(folder, "more"), Table(f"mesh-peers-{folder.name}-more")
     for count in counts:
-        for family, setting, builder, asked in contest.peers(count):
-            if best[family] == setting:
-                errors = contest.errors(contest.on_their_meshes(builder()(asked)))
-                row = {"runs": count, "median": np.median(errors), "worst": max(errors)}
-                table.add(case=folder.name, family=family, settings=setting, **row)
+        steps = round(LONGER * STEPS * (count / 40) ** 0.25)
+        peers = [peer for peer in contest.regressions(count) if best[peer[0]] == peer[1]]
+        peers.append(contest.neural_field(count, best["neural field"]["frequency"], steps))
+        for family, setting, builder, asked in peers:
+            errors = contest.errors(contest.on_their_meshes(builder()(asked)))
+            row = {"runs": count, "median": np.median(errors), "worst": max(errors)}
+            table.add(case=folder.name, family=family, settings=setting, **row)
 
 
 def plot(worst):
@@ -128,4 +161,4 @@ def plot(worst):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder, counts = Path(sys.argv[1]).resolve(), [*map(int, sys.argv[2:])]
-    with_more_runs(folder, counts) if counts else compared(folder)
+    with_more_runs(folder, counts) if counts else Comparison(folder).all()
