@@ -16,25 +16,34 @@ from jaxrom.geometry.tracking import Tracker
 from jaxrom.models.inverse_jacobian import corrected
 from jaxrom.models.law import Conversion
 from jaxrom.rom.mesh_correction import MeshCorrection
+from jaxrom.training.joining import joined_runs
 from jaxrom.training.law_fit import defect, offline
+from jaxrom.training.law_fit.law_balance import LawBalance
+from jaxrom.training.members import Members
 from jaxrom.training.scores import over_variation
 from jaxrom.training.settings import LAW_FIT
 from tests.helpers import ROOT, assert_near, central
 
 GAS = jaxrom.Euler(1.4, 2)
 LAW = jaxrom.Law(GAS, {"floor": jaxrom.Wall(), "roof": jaxrom.Wall()})
-MESH = unstructured.simplices(
-    24, 8, shaped=lambda a, r: (1 + 0.4 * r) * np.array([np.sin(a), np.cos(a)])
-)
+
+
+def bend(along):
+    return unstructured.simplices(
+        along, 8, shaped=lambda a, r: (1 + 0.4 * r) * np.array([np.sin(a), np.cos(a)])
+    )
+
+
+MESH = bend(24)
 POINTS = qmc.scale(
     np.r_[np.eye(2), [[0, 0], [1, 1]], qmc.Halton(2, seed=0).random(4)], [1.5, 1], [3, 2]
 )
 TESTED = [[1.7, 1.2], [2.1, 1.8], [2.8, 1.4]]
 
 
-def vortex(mach, density):
+def vortex(mach, density, mesh=MESH):
     """An exact supersonic flow between two circular walls, at the nodes."""
-    x, y = np.asarray(MESH.points).T
+    x, y = np.asarray(mesh.points).T
     square = x**2 + y**2
     own = (1 + 0.2 * mach**2 * (1 - 1 / square)) ** 2.5
     velocity = np.array([y, -x]) * mach / square / density**0.5
@@ -220,6 +229,21 @@ def test_corrections_on_a_mesh_lead_to_the_flow_on_it_whatever_the_start():
 
     value, slope = jax.jit(jax.value_and_grad(mass))(1.0)
     assert_near([value, slope], [first[0].sum(), start[0].sum()], 1e-6)
+
+
+def test_the_dissipation_is_fitted_to_a_run_that_was_never_resampled():
+    def remeshed(machs, counts):
+        meshes = [*map(bend, counts)]
+        values = [vortex(mach, 1, mesh) for mach, mesh in zip(machs, meshes, strict=True)]
+        return jaxrom.Snapshots(values, {"mach": machs}, fields=GAS.fields, grid=meshes)
+
+    def damping(own):
+        members = Members.of(own.dictionary())
+        return LawBalance(LAW, own.as_model(), members, np.zeros(1, bool)).scheme.damping
+
+    first = remeshed([1.5, 1.8, 2.1], [21, 24, 27])
+    more = joined_runs(first.as_model(), first.dictionary(), remeshed([2.4, 3.0], [19, 29]))
+    assert_near(damping(more), damping(first), 1e-6)
 
 
 def _on_a_grid(m, grid):

@@ -12,6 +12,7 @@ from jaxrom.files.vtk.write import write_vtk
 from jaxrom.geometry.morphing import Morpher
 from jaxrom.geometry.transfer import Transfer
 from jaxrom.geometry.triangulation import Triangulation
+from jaxrom.training.joining import joined_runs
 from jaxrom.training.scores import over_variation
 from tests.helpers import assert_near, central
 
@@ -77,6 +78,20 @@ def test_deformed_meshes_keep_their_nodes():
     rom, mine = jaxrom.interpolate(runs), meshed(0.085)
     assert np.abs(rom.grid_at(0.085).nodes - mine.nodes).max() < 1e-9
     assert np.array_equal(rom.solve(0.085, grid=mine).state, rom.solve(0.085).state)
+
+
+def test_the_reference_is_the_central_mesh_though_others_repeat_and_extending_keeps_it():
+    def runs(heights, columns):
+        meshes = list(map(meshed, heights, columns))
+        values = list(map(pressure, meshes, heights))
+        return jaxrom.Snapshots(values, {"height": heights}, fields="p", grid=meshes)
+
+    first = runs(HEIGHTS, (45, 45, 48, 51, 42))
+    model, held = first.as_model(), first.dictionary()
+    assert np.array_equal(model.grid.nodes, first.grid[2].nodes)
+    joined = joined_runs(model, held, runs([0.14, 0.19, 0.22], (39, 54, 57)))
+    assert np.array_equal(joined.as_model().grid.nodes, model.grid.nodes)
+    assert np.array_equal(joined.dictionary().snapshots[:, :5], held.snapshots)
 
 
 def test_a_solid_morphs_corner_to_corner_without_folding():

@@ -93,4 +93,5 @@ def joined_runs(model: Tabulated, held: Dictionary, runs: Snapshots) -> Snapshot
     )
     case = _case(model.case, runs.origin.case, kept, points[kept])
     found.origin, found.law = Origin(ending=model.ending, case=case), runs.law
+    found._reference = model.grid if isinstance(model.grid, Mesh) else None
     return found

@@ -27,20 +27,20 @@ class Morphed(NamedTuple):
 
 
 def morphed(
-    meshes: list[Mesh], runs: Sequence[np.ndarray], points: np.ndarray, names: Sequence[str]
+    meshes: list[Mesh],
+    runs: Sequence[np.ndarray],
+    points: np.ndarray,
+    names: Sequence[str],
+    earlier: Mesh | None = None,
 ) -> Morphed:
     """The reference is the mesh of the run nearest to the middle of the box.
 
     If all runs have its cells, node goes to node. Otherwise it is morphed onto each run's shape,
-    and the run is read at its points.
+    and the run is read at its points. An `earlier` reference then stays, so that the runs that
+    were read on it are not resampled again.
     """
-    off_centre = np.linalg.norm(unit_points(points)[0] - 0.5, axis=1)
-    # The first runs may have been morphed before, and must not be resampled again.
-    shared = np.array([same_cells(mesh, meshes[0]) for mesh in meshes])
-    middle = int(
-        (off_centre if shared.sum() == 1 else np.where(shared, off_centre, np.inf)).argmin()
-    )
-    reference = meshes[middle]
+    middle = int(np.linalg.norm(unit_points(points)[0] - 0.5, axis=1).argmin())
+    reference, label = meshes[middle], names[middle]
     if reference.dimension and all(same_cells(mesh, reference) for mesh in meshes):
         nodes, values = np.array([mesh.nodes for mesh in meshes], float), list(runs)
     elif not all(map(can_triangulate, meshes)):
@@ -50,6 +50,8 @@ def morphed(
             "each; or, if their points correspond one to one, give one of the meshes as grid=."
         )
     else:
+        if earlier is not None:
+            reference, label = earlier, "the ROM"
         morpher, moved, values = Morpher(Triangulation(reference)), [], []
         for mesh, run, name in zip(meshes, runs, names, strict=True):
             if same_cells(mesh, reference):
@@ -60,11 +62,11 @@ def morphed(
             try:
                 moves = morpher.spread(morpher.onto(own))
             except ValueError as error:
-                raise ValueError(f"Cannot morph {names[middle]} onto {name}. {error}") from None
+                raise ValueError(f"Cannot morph {label} onto {name}. {error}") from None
             moved.append(np.asarray(reference.nodes, float) + moves)
             if folded := morpher.mesh.folded(moved[-1]):
                 warnings.warn(
-                    f"Morphing the mesh of {names[middle]} onto {name} folds {folded} of its "
+                    f"Morphing the mesh of {label} onto {name} folds {folded} of its "
                     "simplices, so answers are poor there. Split the box, or name more boundaries "
                     "so that they say which parts correspond.",
                     stacklevel=5,

@@ -125,6 +125,7 @@ class Snapshots:
         self.grid: Any
         self.values: Any
         self._morphed: Morphed | None = None
+        self._reference: Mesh | None = None  # That of a ROM whose runs are among these.
         if isinstance(grid, list | tuple) and grid and all(isinstance(x, Mesh) for x in grid):
             self._on_own_meshes(values, axes, list(grid))
             return
@@ -236,7 +237,8 @@ class Snapshots:
         if not isinstance(self.grid, list):
             return self.grid, None, self.values
         if self._morphed is None:
-            self._morphed = morphed(self.grid, self.runs(), self.points, list(self.described()))
+            names = list(self.described())
+            self._morphed = morphed(self.grid, self.runs(), self.points, names, self._reference)
         return self._morphed
 
     def dictionary(self, model: AbstractModel | None = None) -> Dictionary:

@@ -19,6 +19,7 @@ from jaxrom.models.equations import AbstractEquation
 from jaxrom.models.inverse_jacobian import Posed, State
 from jaxrom.models.law import Conversion, Law
 from jaxrom.models.model import AbstractModel
+from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.kriging import Kriging, centred_products
 from jaxrom.spaces.weights import unit_points, weights_at
 from jaxrom.training.law_fit import checks
@@ -79,7 +80,7 @@ class LawBalance(OnFaces):
         finals = members.states[-1]
         parts = law.equation, self.conversion, real(finals), real(self.points)
         runs, primitives = map(np.asarray, _in_both_variables(*parts))
-        middle = np.linalg.norm(unit_points(self.points)[0] - 0.5, axis=1).argmin()
+        middle = self._central_run()
         at, names = self.points[middle], [model.fields[row] for row in self.conversion.rows]
         checks.require_balance(self.scheme, self._setting(at, None), runs[middle], names)
         areas = np.array([self.areas(mu)[:, self.table.rim] for mu in self.points])
@@ -93,6 +94,14 @@ class LawBalance(OnFaces):
         sizes = np.abs(self._means).max(axis=(0, 2), keepdims=True, initial=0) + UNDERFLOW
         products = centred_products(self._means / sizes)
         self._entering = Kriging.fitted(self.points, products, logarithmic)
+
+    def _central_run(self) -> int:
+        """Of those on the mesh itself. A run that was resampled no longer shows its scheme."""
+        off_centre = np.linalg.norm(unit_points(self.points)[0] - 0.5, axis=1)
+        if not isinstance(self.model, Tabulated) or self.model.shapes is None:
+            return int(off_centre.argmin())
+        moves = np.asarray(self.model.shapes.nodes) - np.asarray(self.mesh.nodes)
+        return int(np.lexsort((off_centre, np.abs(moves).max(axis=(1, 2))))[0])
 
     def _open_boundaries(self, walls: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Each point's share in the mean over each. Points that touch a wall have none."""
