@@ -13,7 +13,8 @@ from jaxrom.cli.main import main
 from jaxrom.spaces.history import History
 from jaxrom.training.in_time import fit
 from jaxrom.training.in_time.compression import compressed
-from jaxrom.training.in_time.histories import bounded_blend
+from jaxrom.training.in_time.histories import Histories, bounded_blend
+from jaxrom.training.in_time.smoothing import Denoiser, smoother
 from jaxrom.training.scores import over_variation
 from jaxrom.training.settings import IN_TIME
 from tests.helpers import assert_near, central
@@ -228,6 +229,29 @@ def test_water_that_enters_dry_land_is_marched():
     model = jaxrom.FiniteVolume(WATER, mesh, lambda x, mu: [0.0] * 3, {"a": (0.4, 1.6)}, **options)
     rom = jaxrom.train(runs_of(model), law=jaxrom.Law(WATER))
     assert "march" in rom.report.choice and errors(rom, model, [3.0]).max() < 0.02
+
+
+@pytest.mark.slow
+def test_samples_whose_march_fails_on_the_way_are_left_out(flood, monkeypatch):
+    slab = Histories.slab
+
+    def failing(self, flow, w, slot, parts):
+        states, stages = slab(self, flow, w, slot, parts)
+        return states * (np.nan if slot == 1 and 0.9 < flow.mu[0] < 1.0 else 1), stages
+
+    monkeypatch.setattr(Histories, "slab", failing)
+    rom = jaxrom.train(runs_of(flood), law=jaxrom.Law(WATER))
+    assert 12 < len(rom.space.nodes) < 24 and errors(rom, flood, TIMES).max() < 0.01
+
+
+def test_noise_is_removed_from_the_cells_that_have_it_and_a_sharp_front_is_kept():
+    nodes, metric = np.linspace(0, 1, 80)[:, None], np.array([[6.0]])
+    truth = np.stack([np.tanh(20 * (nodes - 0.4)), np.sin(3 * nodes)], axis=-1)
+    given = np.float32(truth + [0, 0.1] * np.random.default_rng(0).normal(size=truth.shape))
+    smooth, misses = Denoiser(nodes, metric)(given)
+    front, eddies = np.sqrt(np.mean((smooth - truth) ** 2, axis=(0, 1)))
+    assert front < 1e-3 and eddies < 0.05
+    assert_near(misses[..., 0], smoother(nodes, metric).misses @ given[..., 0], 0.01)
 
 
 def test_modes_lose_what_they_are_told_to():

@@ -36,7 +36,7 @@ def linear_trend(nodes: np.ndarray) -> np.ndarray:
     return np.c_[np.eye(1 + len(mean), 1), np.r_[-mean[None] @ axes, axes]]
 
 
-def _contrasts(nodes: np.ndarray) -> np.ndarray:
+def linear_contrasts(nodes: np.ndarray) -> np.ndarray:
     """Orthonormal combinations of the nodes that cancel every linear function."""
     return scipy.linalg.null_space((np.c_[np.ones(len(nodes)), nodes] @ linear_trend(nodes)).T)
 
@@ -54,7 +54,7 @@ def precision(nodes: Nodes, metric: np.ndarray | None = None) -> Float[np.ndarra
     """
     if metric is None:
         metric = np.eye(nodes.shape[1]) / (np.exp(_LENGTH[0]) * np.sqrt(nodes.shape[1]))
-    covariance, contrasts = matern(np, (nodes[:, None] - nodes) @ metric), _contrasts(nodes)
+    covariance, contrasts = matern(np, (nodes[:, None] - nodes) @ metric), linear_contrasts(nodes)
     covariance += np.exp(_NOISE[0] + 2) * np.eye(len(nodes))
     return contrasts @ np.linalg.solve(contrasts.T @ covariance @ contrasts, contrasts.T)
 
@@ -169,7 +169,7 @@ class Kriging(NamedTuple):
 
 def _likeliest(nodes: np.ndarray, directions: np.ndarray, products: np.ndarray) -> np.ndarray:
     """The logarithms of the lengths, and of the noise."""
-    count, contrasts = directions.shape[1], _contrasts(nodes)
+    count, contrasts = directions.shape[1], linear_contrasts(nodes)
     mean = np.r_[np.full(count, _LENGTH[0] + np.log(count) / 2), _NOISE[0]]
     deviation = np.r_[np.full(count, _LENGTH[1]), _NOISE[1]]
     rough = precision(nodes) @ products

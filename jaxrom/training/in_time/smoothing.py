@@ -10,16 +10,21 @@ import scipy
 from jaxtyping import Float
 
 from jaxrom.core.tolerances import FLAT, ROUND_OFF
-from jaxrom.spaces.kriging import Nodes, linear_trend, matern
+from jaxrom.spaces.kriging import Nodes, linear_contrasts, linear_trend, matern
+
+States = Float[np.ndarray, "samples fields n"]
 
 _FIRST_NOISE = 0.01
 _FIRST_LENGTH = 4  # In gaps between samples.
+# With less than the least, the factors would cancel beyond single precision.
+_NOISES = np.geomspace(FLAT, 1, 9)
 
 
 class Smoother(NamedTuple):
     """`fit` takes the samples' values to the factors of their covariances, 1 and the parameters."""
 
     metric: Float[np.ndarray, "d d"]
+    noise: float
     fit: Float[np.ndarray, "samples+1+d samples"]
 
     @property
@@ -29,23 +34,24 @@ class Smoother(NamedTuple):
         return inverse / np.diag(inverse)[:, None]
 
 
-def _smoother(nodes: Nodes, x: np.ndarray) -> Smoother:
-    """`x` is the logarithm of the noise, and then the metric."""
-    metric, trend = x[1:].reshape(nodes.shape[1], -1), linear_trend(nodes)
+def smoother(nodes: Nodes, metric: np.ndarray, noise: float = _NOISES[0]) -> Smoother:
+    """By default it all but interpolates."""
+    trend = linear_trend(nodes)
     scaled, tail = nodes @ metric, np.c_[np.ones(len(nodes)), nodes] @ trend
-    inverse = np.linalg.inv(
-        matern(np, scaled[:, None] - scaled) + np.exp(x[0]) * np.eye(len(nodes))
-    )
+    inverse = np.linalg.inv(matern(np, scaled[:, None] - scaled) + noise * np.eye(len(nodes)))
     slopes = np.linalg.solve(tail.T @ inverse @ tail, tail.T @ inverse)
-    return Smoother(metric, np.r_[inverse - inverse @ tail @ slopes, trend @ slopes])
+    return Smoother(metric, noise, np.r_[inverse - inverse @ tail @ slopes, trend @ slopes])
 
 
 def best_smoother(nodes: Nodes, products: Float[np.ndarray, "samples samples"]) -> Smoother:
     """For samples with these inner products."""
     (count, d), gaps = nodes.shape, nodes[:, None] - nodes
 
+    def of(x: np.ndarray) -> Smoother:
+        return smoother(nodes, x[1:].reshape(d, d), np.exp(x[0]))
+
     def missed(x: np.ndarray) -> tuple[float, np.ndarray]:
-        found = _smoother(nodes, x)
+        found = of(x)
         inverse, scaled, mixed = found.fit[:count], gaps @ found.metric, found.misses @ products
         each = np.sum(mixed * found.misses, axis=1)
         total = abs(each.sum()) + ROUND_OFF * np.trace(products)
@@ -59,7 +65,28 @@ def best_smoother(nodes: Nodes, products: Float[np.ndarray, "samples samples"]) 
 
     x = np.r_[np.log(_FIRST_NOISE), np.eye(d).ravel() * count ** (1 / d) / _FIRST_LENGTH]
     if np.trace(products) > 0:
-        # With less noise the factors would cancel beyond single precision.
-        bounds = [(np.log(FLAT), 0), *[(None, None)] * d**2]
+        bounds = [np.log(_NOISES[[0, -1]]), *[(None, None)] * d**2]
         x = scipy.optimize.minimize(missed, x, jac=True, bounds=bounds, options={"maxiter": 15}).x
-    return _smoother(nodes, x)
+    return of(x)
+
+
+class Denoiser:
+    """Kriging at the samples themselves, with a noise for each cell.
+
+    The samples may resolve a shock, and not the eddies behind it. One noise would blur the first
+    or repeat the second. Generalised cross-validation chooses each.
+    """
+
+    def __init__(self, nodes: Nodes, metric: np.ndarray) -> None:
+        scaled, free = nodes @ metric, linear_contrasts(nodes)
+        spectrum, turns = np.linalg.eigh(free.T @ matern(np, scaled[:, None] - scaled) @ free)
+        self._basis = (free @ turns).astype(np.float32)
+        self._removed = (_NOISES[:, None] / (spectrum + _NOISES[:, None])).astype(np.float32)
+
+    def __call__(self, states: States) -> tuple[States, States]:
+        """The samples without their noise, and each less its prediction by the others."""
+        parts = np.tensordot(self._basis.T, states - states[0], 1)
+        shares = self._removed / self._removed.sum(axis=1, keepdims=True)
+        removed = self._removed[(shares**2 @ np.sum(parts**2, axis=1)).argmin(axis=0)].T
+        noise = np.tensordot(self._basis, parts * removed[:, None], 1)
+        return states - noise, noise / (self._basis**2 @ removed)[:, None]

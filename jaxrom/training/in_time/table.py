@@ -1,22 +1,23 @@
 """Make histories all over the box, and keep them as a space that kriging reads."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxrom.core.arrays import real
 from jaxrom.core.tolerances import SAME, SMALL
 from jaxrom.models.shallow_water import ShallowWater
 from jaxrom.spaces.dictionary import Dictionary
 from jaxrom.spaces.history import History
+from jaxrom.spaces.kriging import centred_products
 from jaxrom.spaces.limits import Limits, never_negative, wet_speeds
 from jaxrom.spaces.weights import Weights
 from jaxrom.training.in_time.compression import Modes, compressed
 from jaxrom.training.in_time.histories import Flow, Histories
-from jaxrom.training.in_time.smoothing import Smoother, best_smoother
+from jaxrom.training.in_time.smoothing import Denoiser, best_smoother, smoother
 
 
 class Table(NamedTuple):
@@ -27,11 +28,22 @@ class Table(NamedTuple):
 
 
 class _Instant(NamedTuple):
+    """The `errors` are relative, and the `doubts` are each cell's mean error in the first field."""
+
     modes: Modes
     totals: Float[np.ndarray, "samples fields"]
-    lost: Float[np.ndarray, "samples fields"]
-    rounded: Float[np.ndarray, " n"]
+    errors: Float[np.ndarray, "samples fields"]
+    doubts: Float[np.ndarray, " n"]
     speeds: np.ndarray | None
+
+
+class _Slab(NamedTuple):
+    """Instants that share kriging's metric and noise. They hold the samples that are `sound`."""
+
+    sound: Bool[np.ndarray, " samples"]
+    metric: np.ndarray
+    noise: float
+    instants: list[_Instant]
 
 
 class Tabulation:
@@ -49,33 +61,43 @@ class Tabulation:
             row for n, row in enumerate(rows) if n not in momenta and never_negative(runs)[row]
         )
         self._deepest = runs[:, :, 0].max()
-        self._sound: np.ndarray | bool = True
 
-    def _instant(self, states: np.ndarray, totals: np.ndarray, slot: int) -> _Instant:
-        sound = np.isfinite(states).all(axis=(1, 2))
-        self._sound &= sound
-        states = np.where(
-            sound[:, None, None], states, states[sound.argmax()] if sound.any() else 0
-        )
-        scaled = (states / self.units[:, None].astype(states.dtype)).reshape(len(states), -1)
-        modes = compressed(scaled, self.tolerances[slot])
+    def _scaled(self, states: np.ndarray) -> np.ndarray:
+        return np.asarray(states, np.float32) / self.units[:, None].astype(np.float32)
+
+    def _instant(
+        self, states: np.ndarray, totals: np.ndarray, denoiser: Denoiser, slot: int
+    ) -> _Instant:
+        smooth, misses = denoiser(scaled := self._scaled(states))
+        modes = compressed(smooth.reshape(len(states), -1), self.tolerances[slot])
         kept = modes.amounts.astype(np.float32) @ modes.rows
-        lost = np.abs(kept - scaled).reshape(states.shape)
+        wrong = np.abs(misses), np.abs(kept.reshape(states.shape) - smooth)
+        sizes = np.maximum(sizes := np.abs(scaled).sum(axis=2), SMALL * sizes.max(axis=0))
+        errors = np.hypot(*(x.sum(axis=2) for x in wrong)) / sizes.clip(SAME)
+        doubts = np.hypot(*(x[:, 0].mean(axis=0) for x in wrong)) * self.units[0]
         speeds = wet_speeds(states[:, self.flow], self._deepest).max(axis=0) if self.flow else None
-        return _Instant(modes, totals, lost.sum(axis=2), lost[:, 0].mean(axis=0), speeds)
+        return _Instant(modes, totals, errors, doubts, speeds)
 
-    def _instants(self, flows: Sequence[Flow], parts: Sequence[int]) -> list[_Instant]:
+    def _samples(self, flows: Sequence[Flow], parts: Sequence[int]) -> Iterator[list[tuple]]:
+        """For the start and then each slab, every flow's states and totals at its instants."""
         starts = np.array([flow.start for flow in flows])
         volumes, runs = self.histories.volumes, self.histories.runs
         # Moving a front does not keep a total, and the runs' own are smooth.
-        gaps = np.array([flow.weights for flow in flows]) @ (runs[0] @ volumes) - starts @ volumes
-        found = [self._instant(starts, starts @ volumes + gaps, 0)]
-        for slot, reached in enumerate(self.histories(flows, parts), 1):
-            for part in range(parts[slot - 1]):
-                states = [x.marched[part] + self.shares[slot] * x.defects[part] for x in reached]
-                totals = np.array([x.totals[part] for x in reached]) + gaps
-                found.append(self._instant(np.asarray(states, np.float32), totals, slot))
-        return found
+        totals = np.array([flow.weights for flow in flows]) @ (runs[0] @ volumes)
+        yield [*zip(starts[:, None], totals[:, None], strict=True)]
+        gaps = totals - starts @ volumes
+        for share, reached in zip(self.shares[1:], self.histories(flows, parts), strict=True):
+            states = (x.marched + np.float32(share) * x.defects for x in reached)
+            yield [*zip(states, [x.totals for x in reached] + gaps[:, None], strict=True)]
+
+    def _slab(self, samples: list[tuple], nodes: np.ndarray, sound: np.ndarray, slot: int) -> _Slab:
+        def at(part: int) -> list[np.ndarray]:
+            return [np.array([samples[x][y][part] for x in np.flatnonzero(sound)]) for y in (0, 1)]
+
+        last = self._scaled(at(-1)[0]).reshape(sound.sum(), -1)
+        metric, noise, _ = best_smoother(nodes[sound], centred_products(last.astype(float)))
+        denoiser, parts = Denoiser(nodes[sound], metric), range(len(samples[0][0]))
+        return _Slab(sound, metric, noise, [self._instant(*at(x), denoiser, slot) for x in parts])
 
     def _limits(self, found: Sequence[_Instant]) -> Limits:
         speeds = None
@@ -84,46 +106,42 @@ class Tabulation:
             speeds = real(np.array([x.speeds for x in found]).clip(0, fastest))
         return Limits(real(self.histories.volumes), self.conserved, self.flow, speeds)
 
-    def _misses(self, own: _Instant, smoother: Smoother) -> tuple[np.ndarray, np.ndarray]:
-        """The relative error of each sample, and the mean error in each cell of the first field."""
-        rows, amounts = np.asarray(own.modes.rows, np.float32), own.modes.amounts[self._sound]
-        states, misses = (
-            np.abs(np.asarray(x, np.float32) @ rows).reshape(len(x), len(self.units), -1)
-            for x in (amounts, smoother.misses @ amounts)
-        )
-        sizes = np.maximum(sizes := states.sum(axis=2), SMALL * sizes.max(axis=0)).clip(SAME)
-        doubts = np.hypot(misses[:, 0].mean(axis=0), own.rounded) * self.units[0]
-        return np.hypot(misses.sum(axis=2), own.lost[self._sound]) / sizes, doubts
+    def _factors(self, slab: _Slab, nodes: np.ndarray, sound: np.ndarray, most: int) -> Iterator:
+        """Each instant's metric and modes, the factors for amounts and totals, and its errors."""
+        exact, smooth = (smoother(nodes, slab.metric, *x).fit for x in ((), (slab.noise,)))
+        kept = sound[slab.sound]
+        for own in slab.instants:
+            rows, amounts = own.modes.padded(most)
+            factors = exact @ amounts[kept], smooth @ own.totals[kept][:, self.conserved]
+            yield slab.metric, rows.reshape(most, len(self.units), -1), *factors, own.errors[kept]
 
     def __call__(
         self, dictionary: Dictionary, flows: Sequence[Flow], parts: Sequence[int], box: Weights
     ) -> Table | None:
         """Samples whose march failed are left out. If those are most, there is no table."""
-        found = self._instants(flows, parts)
-        if np.mean(sound := np.asarray(self._sound)) < 1 / 2:
-            return None
-        nodes = np.asarray(jax.vmap(box.unit)(real(np.array([x.mu for x in flows]))), float)[sound]
-        smoothers: list[Smoother] = []
-        for end, count in zip(np.cumsum([0, *parts]), [1, *parts], strict=True):
-            rows, shares = found[end].modes
-            rows, shares = rows.astype(np.float32), shares[sound] - shares[sound].mean(axis=0)
-            smoothers += [best_smoother(nodes, shares @ (rows @ rows.T) @ shares.T)] * count
-        pairs, most = [*zip(found, smoothers, strict=True)], max(len(x.modes.rows) for x in found)
-        errors, doubts = map(np.array, zip(*(self._misses(*x) for x in pairs), strict=True))
-        padded = [own.modes.padded(most) for own in found]
-        amounts = [b.fit @ a.amounts[sound] for a, b in zip(padded, smoothers, strict=True)]
+        nodes = np.asarray(jax.vmap(box.unit)(real(np.array([x.mu for x in flows]))), float)
+        slabs, sound = [], np.ones(len(flows), bool)
+        for slot, samples in enumerate(self._samples(flows, parts)):
+            sound = sound & [np.isfinite(states).all() for states, _ in samples]
+            if sound.mean() < 1 / 2:
+                return None
+            slabs.append(self._slab(samples, nodes, sound, slot))
+        found = [own for slab in slabs for own in slab.instants]
+        most = max(len(x.modes.rows) for x in found)
+        every = (x for slab in slabs for x in self._factors(slab, nodes[sound], sound, most))
+        metrics, modes, amounts, totals, errors = map(np.array, zip(*every, strict=True))
         steps = np.concatenate([[0], *(n + np.arange(1, x + 1) / x for n, x in enumerate(parts))])
         space = History(
             dictionary,
             box,
-            real(nodes),
+            real(nodes[sound]),
             real(steps),
-            real(np.array([x.metric for x in smoothers])),
-            jax.device_put(np.array([x.rows.reshape(most, len(self.units), -1) for x in padded])),
-            real(np.array(amounts, np.float32)),  # Further digits would only fill the file.
-            real(np.array([b.fit @ a.totals[sound][:, self.conserved] for a, b in pairs])),
+            real(metrics),
+            jax.device_put(modes),
+            real(amounts.astype(np.float32)),  # Further digits would only fill the file.
+            real(totals),
             real(self.units),
-            real(doubts),
+            real(np.array([x.doubts for x in found])),
             self._limits(found),
         )
         return Table(space, errors)
