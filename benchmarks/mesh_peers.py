@@ -1,9 +1,10 @@
 """Other methods beside `train`, from the same runs of a solver.
 
-    python -m benchmarks.mesh_peers FOLDER [COUNT ...]
+    python -m benchmarks.mesh_peers FOLDER [RUNS MORE ...]
 
 FOLDER holds train/ and test/, with a table beside each, as the scripts in solvers/ leave them.
-With counts, each family's best setting so far learns from that many of the runs in more/.
+Given the number of runs in train/ and larger ones, each family's best setting so far learns
+from that many of the runs in more/.
 It needs the extra `peers`.
 """
 
@@ -132,13 +133,13 @@ class Comparison:
 
 
 def with_more_runs(folder, counts):
-    """The neural field's steps grow as the fourth root of the runs."""
+    """The neural field's steps grow as the runs to the power 3/4."""
     best = best_settings(
         json.loads((RESULTS / f"mesh-peers-{folder.name}.json").read_text())["rows"]
     )
     contest, table = Contest(folder, "more"), Table(f"mesh-peers-{folder.name}-more")
-    for count in counts:
-        steps = round(LONGER * STEPS * (count / 40) ** 0.25)
+    for count in counts[1:]:
+        steps = round(best["neural field"]["steps"] * (count / counts[0]) ** 0.75)
         peers = [peer for peer in contest.regressions(count) if best[peer[0]] == peer[1]]
         peers.append(contest.neural_field(count, best["neural field"]["frequency"], steps))
         for family, setting, builder, asked in peers:
@@ -152,8 +153,10 @@ def plot(worst):
     figure = Figure((3.6 * len(worst), 2.8), layout="constrained")
     for axes, (family, own) in zip(figure.subplots(1, len(worst)), worst.items(), strict=True):
         (x, y), error = np.asarray(own[1]).T[:2], own[2] / own[3]
-        dots = axes.scatter(x, y, 4, error, cmap="RdBu", vmin=-0.5, vmax=0.5)
-        axes.set(title=family, xlim=np.quantile(x, [0.05, 0.95]), ylim=np.quantile(y, [0.05, 0.95]))
+        dots = axes.scatter(x, y, 4, error, cmap="RdBu", vmin=-0.25, vmax=0.25)
+        near = np.abs(error) > np.quantile(np.abs(error), 0.9)  # Far fields would hide the body.
+        xlim, ylim = np.quantile([x[near], y[near]], [0.02, 0.98], axis=1).T
+        axes.set(title=family, xlim=xlim, ylim=ylim)
     figure.colorbar(dots, label="error over the deviation")
     return figure
 

@@ -8,7 +8,7 @@ import jaxrom
 from benchmarks.solvers import openfoam
 from benchmarks.tables import BLOCK, PAGES, TABLES, filled
 from benchmarks.tables.recorded import rows
-from benchmarks.tables.speed import PEER_CASES
+from benchmarks.tables.speed import MESH_CASES, PEER_CASES, best_of_each_family
 from jaxrom.cli.main import main
 from tests.helpers import ROOT
 
@@ -70,6 +70,14 @@ def test_the_recorded_results_bear_out_the_manuals_claim_on_peers(case):
     faster = [row for row in others if row["ms"] < ours["ms"]]
     assert ours["family"] == "jaxrom" and faster
     assert all(row[key] > ours[key] for row in faster for key in ("median", "to_converged"))
+
+
+@pytest.mark.parametrize("case", MESH_CASES)
+def test_the_recorded_results_bear_out_the_manuals_claim_on_peers_on_meshes(case):
+    ours, *others = best_of_each_family(case)
+    assert ours["family"] == "jaxrom" and len(others) == 4
+    assert all(row["median"] > ours["median"] for row in others)
+    assert any(row["worst"] < ours["worst"] for row in others) == (case == "rae")
 
 
 @pytest.mark.slow

@@ -1,9 +1,37 @@
 """Tables of times. Each function yields its heading, and then its rows."""
 
-from benchmarks.tables.recorded import duration, percent, rounded, rows, slashed
+from benchmarks.tables.recorded import duration, errors, percent, rounded, rows, slashed
 
 TIMED = ("shock_tube-1000", "burgers-1000", "nozzle-500", "sod4-1000", "riemann6-1000")
 PEER_CASES = ("burgers", "sod4", "riemann6", "blast", "double_mach")
+MESH_CASES = ("naca", "wing", "shape", "rae", "step", "flood")
+
+
+def best_of_each_family(case):
+    """By the median error, in the order in which the families were run."""
+    found = rows(f"mesh-peers-{case}")
+    families = dict.fromkeys(row["family"] for row in found)
+    own = ([row for row in found if row["family"] == family] for family in families)
+    return [min(settings, key=lambda row: row["median"]) for settings in own]
+
+
+def mesh_peers():
+    best = {case: best_of_each_family(case) for case in MESH_CASES}
+    yield "Campaign", *(row["family"] for row in best["naca"])
+    for case, found in best.items():
+        yield case, *map(errors, found)
+    for label, key in (("training, s", "train_s"), ("a query, ms", "ms")):
+        spans = ([row[key] for row in column] for column in zip(*best.values(), strict=True))
+        yield label, *(f"{rounded(min(x))} to {rounded(max(x))}" for x in spans)
+
+
+def more_runs():
+    found = rows("mesh-peers-wing-more")
+    families = ("EZyRB", "MMGP", "neural field")
+    yield "Runs of wing", *families
+    for count in sorted({row["runs"] for row in found}):
+        own = {row["family"]: row for row in found if row["runs"] == count}
+        yield count, *(errors(own[family]) for family in families)
 
 
 def speed():
@@ -43,4 +71,4 @@ def coarse():
         yield name, percent(row["rom_to_exact"]), *rival
 
 
-TABLES = (speed, large, mesh_speed, coarse)
+TABLES = (mesh_peers, more_runs, speed, large, mesh_speed, coarse)
