@@ -1,5 +1,6 @@
 """Make histories all over the box, and keep them as a space that kriging reads."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -91,8 +92,9 @@ class Tabulation:
             yield [*zip(states, [x.totals for x in reached] + gaps[:, None], strict=True)]
 
     def _slab(self, samples: list[tuple], nodes: np.ndarray, sound: np.ndarray, slot: int) -> _Slab:
-        def at(part: int) -> list[np.ndarray]:
-            return [np.array([samples[x][y][part] for x in np.flatnonzero(sound)]) for y in (0, 1)]
+        def at(part: int) -> tuple[np.ndarray, np.ndarray]:
+            states, totals = zip(*itertools.compress(samples, sound), strict=True)
+            return np.array([x[part] for x in states]), np.array([x[part] for x in totals])
 
         last = self._scaled(at(-1)[0]).reshape(sound.sum(), -1)
         metric, noise, _ = best_smoother(nodes[sound], centred_products(last.astype(float)))
