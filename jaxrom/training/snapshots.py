@@ -43,7 +43,7 @@ def parameter_columns(parameters: Any) -> dict[str, np.ndarray]:
             column: np.ndarray = np.ma.filled(np.ma.asarray(parameters[name], float), np.nan)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must be numbers; got {parameters[name]!r:.60}.") from None
-        if np.isfortran(np.asarray(parameters[name])):
+        if np.asarray(parameters[name]).flags.fnc:
             warnings.warn(
                 f"{name} is a matrix stored by columns, as MATLAB's are, and is read row by row. "
                 'If the runs follow its columns, give it as .ravel(order="F").',
