@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import equinox as eqx
@@ -20,10 +21,6 @@ from jaxrom.models.solver import AbstractSolver, Solution
 _MOST_PROBES = 64
 
 
-class _NeedsWholeState(Exception):
-    """The output does more with a state than pick a few known entries."""
-
-
 class _BeyondState(IndexError):
     """JAX would clamp such an index, and give another cell's value."""
 
@@ -32,10 +29,13 @@ class _Picker:
     """Stands in for a state, and turns indexing into a request for a few entries.
 
     `entries` holds the flat index of each entry of the part of the state that it stands for.
+    `lacked` gathers the attributes that were asked of it in vain.
     """
 
-    def __init__(self, entries: np.ndarray, fetch: Callable[[np.ndarray], Array]) -> None:
-        self._entries, self._fetch = entries, fetch
+    def __init__(
+        self, entries: np.ndarray, fetch: Callable[[np.ndarray], Array], lacked: set[str]
+    ) -> None:
+        self._entries, self._fetch, self._lacked = entries, fetch, lacked
 
     def __getitem__(self, index: Any) -> Any:
         try:
@@ -50,14 +50,15 @@ class _Picker:
         listed = isinstance(index, tuple) and isinstance(index[-1], np.ndarray)
         if listed or entries.size <= 4 * _MOST_PROBES:
             return self._fetch(entries)
-        return _Picker(entries, self._fetch)
+        return _Picker(entries, self._fetch, self._lacked)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return self._entries.shape
 
     def __getattr__(self, name: str) -> NoReturn:
-        raise _NeedsWholeState
+        self._lacked.add(name)  # The caller may catch the error and go on, as `np.size` does.
+        raise AttributeError(name)
 
     __iter__ = None  # Iterating would otherwise go through `__getitem__`.
 
@@ -135,10 +136,14 @@ class Output:
             if (whole := getattr(self._blank, name)) is None:
                 return None
             entries = np.arange(whole.size, dtype=np.int32).reshape(whole.shape)
-            return _Picker(entries, lambda wanted: fetch(getattr(solution, name), wanted))
+            return _Picker(entries, partial(fetch, getattr(solution, name)), lacked)
 
+        lacked: set[str] = set()
         changed = dataclasses.replace(solution, state=picker("state"), states=picker("states"))
-        return jax.tree.map(jnp.asarray, self._function(changed))
+        found = jax.tree.map(jnp.asarray, self._function(changed))
+        if lacked:
+            raise TypeError("The output does more with a state than pick a few known entries.")
+        return found
 
     def _cells_read(self, solver: AbstractSolver) -> np.ndarray | None:
         read: list[np.ndarray] = []
