@@ -14,6 +14,8 @@ from jaxrom.spaces.history import History
 from jaxrom.training.in_time import fit
 from jaxrom.training.in_time.compression import compressed
 from jaxrom.training.in_time.histories import Histories, bounded_blend
+from jaxrom.training.in_time.likeness import best_kind
+from jaxrom.training.in_time.rim import Kind
 from jaxrom.training.in_time.smoothing import Denoiser, smoother
 from jaxrom.training.scores import over_variation
 from jaxrom.training.settings import IN_TIME
@@ -370,3 +372,13 @@ def test_water_beside_an_open_face_is_no_faster_than_in_any_run():
     )
     assert_near(thin, [0.001, 0.002, -0.001], 1e-12)
     assert_near(usual, [1, 1.5, 0], 1e-12)
+
+
+def test_a_stretch_is_opened_by_its_flow_and_not_by_a_chance_gain():
+    scheme, change = np.random.default_rng(0).normal(size=(2, 1000))
+    lucky = 0.9 * scheme + 0.3 * change
+    assert np.abs(lucky).sum() < np.abs(scheme).sum()
+    assert best_kind({Kind.GIVEN: lucky, Kind.WALL: scheme}) == Kind.WALL
+    dammed = {Kind.WALL: scheme + 3 * change, Kind.HELD: scheme + change, Kind.FREE: scheme}
+    assert best_kind(dammed) == best_kind(dammed | {Kind.WALL: np.nan * scheme}) == Kind.FREE
+    assert best_kind({Kind.GIVEN: scheme, Kind.WALL: scheme}) == Kind.GIVEN

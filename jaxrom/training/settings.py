@@ -224,6 +224,9 @@ class InTime:
     open_share: tuple[float, float] = (0.02, 0.5)
     """Of the flow beside a boundary, the normal share: below the first it is a wall, and above the
     second it is taken for open until both have been tried."""
+    clear_gain: float = 0.25
+    """Of what opening a stretch changes in a march, the part by which it must lower the defect.
+    That part is near 1 at a true opening, and at most near 0 at a wall."""
     leak: float = 0.75
     """A wall of the law is refused above this share. Cells before a wall have about half."""
     blended_runs: int = 24

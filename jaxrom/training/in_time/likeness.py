@@ -1,6 +1,6 @@
 """The boundaries and the scheme with which a march is most like the runs."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -18,6 +18,23 @@ from jaxrom.training.settings import IN_TIME
 
 _TRIED_RUNS = 3
 _MOST_STRETCHES = 12  # Those with the most flow through them are tried; the rest are guessed.
+
+
+def _size(defect: np.ndarray) -> float:
+    """The L1 norm; infinite where a march failed."""
+    return float(np.nan_to_num(np.abs(defect).sum(), nan=np.inf, posinf=np.inf))
+
+
+def best_kind(defects: Mapping[Kind, np.ndarray]) -> Kind:
+    """The first with the least defect, or a wall if that one does not clearly beat it.
+
+    An open stretch reads the run that it is judged by, so it mends a little of any error nearby.
+    """
+    best = min(defects, key=lambda kind: _size(defects[kind]))
+    if (wall := defects.get(Kind.WALL)) is None or not np.isfinite(wall).all():
+        return best
+    gain, apart = _size(wall) - _size(defects[best]), _size(wall - defects[best])
+    return Kind.WALL if gain < IN_TIME.clear_gain * apart else best
 
 
 class Likeness:
@@ -38,20 +55,21 @@ class Likeness:
         slots = sorted({self.busiest[0], len(times) // 2 - 1, len(times) - 2})
         self.slabs = [(slot, run) for slot in slots for run in some]
 
-    def _missed(
+    def _defect(
         self, numerics: Numerics, slot: int, run: int, order: np.ndarray | slice = slice(None)
-    ) -> float:
-        """The defect over the change that the run makes."""
+    ) -> Float[np.ndarray, "fields n"]:
+        """Over the L1 norm of the change that the run makes."""
         states, scales = self.runs[[0, slot, slot + 1], run][:, order], self.scales[order]
         slab = Slab(self.points[run], states[..., self.march.beside], self.times[slot : slot + 2])
         (found,), _ = self.march(numerics, states[1], slab)
-        miss, change = (np.abs((x - states[2]) / scales).sum() for x in (found, states[1]))
-        return float(np.nan_to_num(miss / (change + UNDERFLOW), nan=np.inf, posinf=np.inf))
+        change = np.abs((states[1] - states[2]) / scales).sum()
+        return (found - states[2]) / scales / (change + UNDERFLOW)
 
     def _defects(self, tried: Iterable[Numerics], slabs: Sequence[tuple[int, int]]) -> np.ndarray:
+        """For each of the numerics, those in all the slabs, over their number."""
         jobs = [(numerics, *slab) for numerics in tried for slab in slabs]
-        found = [*in_threads(lambda job: self._missed(*job), jobs)]
-        return np.reshape(found, (-1, len(slabs))).mean(axis=1)
+        found = np.array([*in_threads(lambda job: self._defect(*job), jobs)])
+        return found.reshape(len(jobs) // len(slabs), -1) / len(slabs)
 
     def _crossing(self, stretch: np.ndarray) -> Crossing | None:
         """At the ends of the slabs. None if the equation has no momentum, and so no walls."""
@@ -84,7 +102,8 @@ class Likeness:
             tried = [np.where(np.arange(len(kinds)) == number, x, kinds) for x in choices]
             slabs = [(0, self.busiest[1]), self.slabs[-1]]
             slabs += [divmod(int(flow.busiest[number]), len(self.points))] if flow else []
-            kinds = tried[self._defects((march.usual(x[stretch]) for x in tried), slabs).argmin()]
+            defects = self._defects((march.usual(x[stretch]) for x in tried), slabs)
+            kinds[number] = best_kind(dict(zip(choices, defects, strict=True)))
         return march.usual(kinds[stretch])
 
     def require_law(self, numerics: Numerics, fields: Sequence[str]) -> None:
@@ -96,7 +115,7 @@ class Likeness:
         def imbalance(other: AbstractEquation, order: np.ndarray) -> float:
             self.march.equation = other
             try:
-                return min(self._missed(own, *self.busiest, order) for own in tried)
+                return min(_size(self._defect(own, *self.busiest, order)) for own in tried)
             finally:
                 self.march.equation = equation
 
@@ -111,7 +130,7 @@ class Likeness:
 
         def score(own: Numerics) -> float:
             cost = np.log2(own.stages / own.courant)
-            return float(self._defects([own], self.slabs)[0] * IN_TIME.worth**cost)
+            return _size(self._defects([own], self.slabs)) * IN_TIME.worth**cost
 
         best = score(numerics)
         for change in changes:
