@@ -8,6 +8,7 @@ from benchmarks import exact
 from jaxrom import problems
 from jaxrom.models.gmres import gmres
 from jaxrom.models.line_solver import line_solver
+from jaxrom.models.steady import SteadyProblem, steady_state
 from tests.helpers import assert_near
 
 
@@ -57,6 +58,21 @@ def test_steady_transport_on_a_cartesian_grid_from_rest():
     solution, (x, y) = model.solve(0.5), model.grid.centres
     assert solution.ok
     assert np.abs(solution.state[0] - np.sin(2 * (y - 0.5 * x[:, None]))).mean() < 0.015
+
+
+def test_an_iteration_that_gains_slowly_goes_on_and_one_that_stalls_ends():
+    def solved(residual):
+        invert = jax.tree_util.Partial(lambda *_: jax.tree_util.Partial(lambda v: v))
+        # A wrong Jacobian keeps each step to a twentieth of Newton's, so it takes over 500.
+        stiff = jax.custom_jvp(residual)
+        stiff.defjvps(lambda change, *_: 20 * change)
+        problem = SteadyProblem(stiff, stiff, jnp.ones_like, lambda w: None, invert, 50, False)
+        return steady_state(problem, jnp.full((1, 3), 2.0))
+
+    state, status = solved(lambda w: w - 1)
+    assert status == jaxrom.Status.OK
+    assert_near(state, np.ones((1, 3)), 1e-11)
+    assert solved(lambda w: 1 + 0 * w)[1] == jaxrom.Status.NOT_CONVERGED
 
 
 @pytest.mark.slow

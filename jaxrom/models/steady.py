@@ -27,6 +27,7 @@ _LARGEST_MISS = (
     3.0  # Of that equation, over the residual. A shock that enters a cell gives about 1.
 )
 _FORCING, _KRYLOV_STEPS = 0.05, 30
+_PROGRESS = 1e-3  # Each fall of the residual by this factor earns the full number of steps again.
 _ADJOINT_STEPS, _ADJOINT_CYCLES = 120, 10
 
 
@@ -150,7 +151,7 @@ def _continued(problem: SteadyProblem, start: Array) -> tuple[Array, Int[Array, 
     eps, most = epsilon(start), 100 + 2 * problem.across
 
     def body(carry: tuple) -> tuple:
-        w, pace, count, _ = carry
+        w, pace, (idle, mark), _ = carry
         trial = _tried(problem, w, pace)
         before, after, positives = trial.before, trial.after, problem.positives(trial.state)
         accept = trial.miss <= _LARGEST_MISS * before
@@ -162,14 +163,21 @@ def _continued(problem: SteadyProblem, start: Array) -> tuple[Array, Int[Array, 
             flag(~jnp.isfinite(before), Status.NON_FINITE), flag(~done, Status.NOT_CONVERGED)
         )
         w, pace = jnp.where(accept, trial.state, w), _Pace(jnp.minimum(cfl, 1 / eps), blend)
-        return jax.lax.stop_gradient((w, pace, count + 1, code))
+        gained = before < _PROGRESS * mark
+        patience = jnp.where(gained, 0, idle + 1), jnp.where(gained, before, mark)
+        return jax.lax.stop_gradient((w, pace, patience, code))
 
     def going(carry: tuple) -> Array:
-        _, pace, count, code = carry
-        return (code == Status.NOT_CONVERGED.value) & (count < most) & (pace.cfl > _LEAST_CFL)
+        _, pace, (idle, _), code = carry
+        return (code == Status.NOT_CONVERGED.value) & (idle < most) & (pace.cfl > _LEAST_CFL)
 
     pace = _Pace(*(jnp.asarray(x, start.dtype) for x in (_FIRST_CFL, 1)))
-    first = start, pace, 0, jnp.int32(Status.NOT_CONVERGED.value)
+    first = (
+        start,
+        pace,
+        (0, jnp.asarray(jnp.inf, start.dtype)),
+        jnp.int32(Status.NOT_CONVERGED.value),
+    )
     found, *_, status = while_loop(going, body, first)
     return found, status
 
