@@ -13,6 +13,7 @@ from jaxrom.geometry.morphing import Morpher
 from jaxrom.geometry.transfer import Transfer
 from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.training.joining import joined_runs
+from jaxrom.training.rounding import rounded_resampled
 from jaxrom.training.scores import over_variation
 from tests.helpers import assert_near, central
 
@@ -134,3 +135,11 @@ def test_float32_gives_the_same_answer(rom):
     single = rom.astype(np.float32).solve(0.085).state
     assert single.dtype == rom.astype(np.float32).grid_at(0.085).nodes.dtype == np.float32
     assert np.abs(single - rom.solve(0.085).state).max() < 1e-3
+
+
+def test_a_resampled_run_keeps_small_values_and_small_variations_and_no_more():
+    noise = np.random.default_rng(0).uniform(1, 2, 200)
+    run = np.array([[noise * np.logspace(-12, 0, 200), 101325 + noise, 0 * noise + np.pi]])
+    (viscosity, pressure, constant), (found,) = run[0], rounded_resampled(run)
+    assert np.abs(found[0] / viscosity - 1).max() < 1e-7 > np.abs(found[1] - pressure).max()
+    assert np.array_equal(found[2], constant) and np.mean(found[:2] == run[0, :2]) < 0.05

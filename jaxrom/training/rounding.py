@@ -32,6 +32,13 @@ def rounded_nodes(nodes: Float[np.ndarray, "runs nodes axes"]) -> np.ndarray:
     return np.where(travel > 0, rounded(nodes, _NODE_STEP * travel, 0, 2.0**-50), nodes)
 
 
+def rounded_resampled(run: Float[np.ndarray, "instants fields n"]) -> np.ndarray:
+    """To single precision about each field's least size. Further digits are the interpolation's."""
+    sizes = np.abs(run)
+    steps = _FINEST * (sizes - sizes.min(axis=-1, keepdims=True))
+    return np.where(steps > 0, rounded(run, steps, -1, 0), run)
+
+
 def _misses(runs: Float[np.ndarray, "instants runs a b"], nodes: np.ndarray) -> np.ndarray:
     """The median, since a front that one run alone has must not coarsen the others."""
     kept = apart(nodes)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxrom.core.arrays import real
 from jaxrom.geometry.mesh import Mesh, same_cells
@@ -15,7 +15,7 @@ from jaxrom.geometry.triangulation import Triangulation, can_triangulate
 from jaxrom.models.tabulated import Shapes
 from jaxrom.spaces.kriging import Kriging
 from jaxrom.spaces.weights import unit_points
-from jaxrom.training.rounding import rounded_nodes
+from jaxrom.training.rounding import rounded_nodes, rounded_resampled
 
 
 class Morphed(NamedTuple):
@@ -24,6 +24,11 @@ class Morphed(NamedTuple):
     mesh: Mesh
     shapes: Shapes
     values: Float[np.ndarray, "instants runs fields n"]
+
+
+def from_the_middle(points: Float[np.ndarray, "runs d"]) -> Int[np.ndarray, " runs"]:
+    """The runs, by their distance from the middle of their box."""
+    return np.linalg.norm(unit_points(points)[0] - 0.5, axis=1).argsort(kind="stable")
 
 
 def morphed(
@@ -39,7 +44,7 @@ def morphed(
     and the run is read at its points. An `earlier` reference then stays, so that the runs that
     were read on it are not resampled again.
     """
-    middle = int(np.linalg.norm(unit_points(points)[0] - 0.5, axis=1).argmin())
+    middle = from_the_middle(points)[0]
     reference, label = meshes[middle], names[middle]
     if reference.dimension and all(same_cells(mesh, reference) for mesh in meshes):
         nodes, values = np.array([mesh.nodes for mesh in meshes], float), list(runs)
@@ -73,7 +78,7 @@ def morphed(
                 )
             there = Triangulation(reference.moved(moved[-1]))
             floats = run.astype(np.result_type(run, np.float32))
-            values.append(np.asarray(Transfer.between(own, there)(floats)))
+            values.append(rounded_resampled(np.asarray(Transfer.between(own, there)(floats))))
         nodes = np.array(moved)
     spread = (nodes - nodes.mean(axis=0)).reshape(len(nodes), -1)
     weights = Kriging.fitted(points, spread @ spread.T).weights(points)

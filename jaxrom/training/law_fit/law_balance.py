@@ -21,11 +21,12 @@ from jaxrom.models.law import Conversion, Law
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.tabulated import Tabulated
 from jaxrom.spaces.kriging import Kriging, centred_products
-from jaxrom.spaces.weights import unit_points, weights_at
+from jaxrom.spaces.weights import weights_at
 from jaxrom.training.law_fit import checks
 from jaxrom.training.law_fit.balance import OnFaces
 from jaxrom.training.members import Members
 from jaxrom.training.settings import LAW_FIT
+from jaxrom.training.shapes import from_the_middle
 
 _residual = eqx.filter_jit(CentralScheme.residual)
 
@@ -97,11 +98,11 @@ class LawBalance(OnFaces):
 
     def _central_run(self) -> int:
         """Of those on the mesh itself. A run that was resampled no longer shows its scheme."""
-        off_centre = np.linalg.norm(unit_points(self.points)[0] - 0.5, axis=1)
+        order = from_the_middle(self.points)
         if not isinstance(self.model, Tabulated) or self.model.shapes is None:
-            return int(off_centre.argmin())
+            return int(order[0])
         moves = np.asarray(self.model.shapes.nodes) - np.asarray(self.mesh.nodes)
-        return int(np.lexsort((off_centre, np.abs(moves).max(axis=(1, 2))))[0])
+        return int(order[np.abs(moves).max(axis=(1, 2))[order].argmin()])
 
     def _open_boundaries(self, walls: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """Each point's share in the mean over each. Points that touch a wall have none."""
