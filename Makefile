@@ -7,18 +7,23 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.base
 	$(BIN)/jaxrom demo airfoil
 
+# The tests, with the manual's shorter pages.
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 
+# Those that CI repeats on the newest Python.
 quick: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m quick
 
+# The paper's experiments, the longer trainings and pages, and tests in several processes.
 slow: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
 
+# SU2, OpenFOAM, ANUGA, gmsh and Chromium, from conda-forge, Debian and PyPI.
 solvers: $(VENV)/.solvers
 	bash .ci/solvers
 
+# Tiny cases of those solvers, their guides, and the viewer in a browser.
 live: solvers
 	PATH="$(abspath $(BIN)):$$PATH:$(abspath .solvers/bin)" $(BIN)/pytest -q -n auto --maxprocesses 4 -m live
 
@@ -30,9 +35,11 @@ lint: $(VENV)/.dev
 docs: $(VENV)/.dev
 	$(BIN)/mkdocs build --strict --quiet
 
+# At a small size.
 notebooks: $(VENV)/.dev solvers
 	PATH="$(abspath $(BIN)):$$PATH:$(abspath .solvers/bin)" SMALL=1 $(BIN)/jupyter-execute notebooks/*.ipynb
 
+# The demo, from a wheel and from a git install.
 package: $(VENV)/.dev
 	bash .ci/package $(BIN)/python
 

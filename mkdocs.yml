@@ -15,7 +15,6 @@ nav:
   - shapes.md
   - own-solver.md
   - snapshots.md
-  - solvers.md
   - meshes.md
   - in-time.md
   - gradients.md
@@ -50,6 +49,7 @@ plugins:
             show_source: false
             show_bases: false
             heading_level: 3
+            members: false
             merge_init_into_class: true
             docstring_options:
               warn_missing_types: false

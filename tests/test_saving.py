@@ -74,6 +74,9 @@ def test_the_schema_holds_every_attribute_and_is_the_one_in_the_manual():
         re.MULTILINE,
     )
     written = {name: set(re.findall(r"`(\w+)`", text)) for name, text in rows}
+    for name, text in rows:
+        if like := re.match(r" as `(\w+)`", text):
+            written[name] = written[name] - {like[1]} | written[like[1]]
     assert set(written) == set(SCHEMA)
     for name, (kind, keys, make) in SCHEMA.items():
         assert set(keys.values()) == set(

@@ -21,12 +21,13 @@ def headline():
         yield *labels, errors(found[case, ours]), f"{errors(found[case, theirs])}, {theirs}"
 
 
-def textbook():
-    yield "Problem", "First field", "Worst of 1,000", "Worst field", "Plain", "Estimate covers"
+def models():
+    yield "Problem", "First field", "Worst field's median", "Plain interpolation"
     for case, row in by_case("textbook").items():
-        worst = f"{row['worst_field']}: {errors(row, 'its_')}"
-        many, covers = percent(row["worst_of_many"]), f"{row['estimate_covers']:.1%}"
-        yield case, errors(row), many, worst, errors(row, "plain_"), covers
+        yield case, errors(row), percent(row["its_median"]), errors(row, "plain_")
+    names = "airfoil ramp double_mach dam_break basin boxed_blast spot blast_3d"
+    for case, row in by_case(*names.split()).items():
+        yield case, errors(row), percent(row["worst_field"]), errors(row, "plain_")
 
 
 GENERATED = {
@@ -49,21 +50,6 @@ def estimate():
         yield f"`{command}`", covers, slashed(*ratios), slashed(passed[0], passed[-1])
 
 
-def derivatives():
-    yield "Problem", "Reference", "Median / worst", "The same, over the slopes' root mean square"
-    for row in rows("tolerance-gradients"):
-        typical = percent(row["median_of_rms"], row["worst_of_rms"])
-        yield row["case"], row["against"], errors(row), typical
-
-
-def fields():
-    yield "Problem", "First field", "Worst field", "Plain", "Estimate covers"
-    names = "airfoil ramp double_mach dam_break basin boxed_blast spot blast_3d"
-    for case, row in by_case(*names.split()).items():
-        covers = f"{row['estimate_covers']:.0%}"
-        yield case, errors(row), percent(row["worst_field"]), errors(row, "plain_"), covers
-
-
 def solver_runs():
     yield "Campaign", "Method", "Pressure", "On the wall", "Lift, counts", "Drag, counts"
     ours = {"aligned": "jaxrom, with no law", "and regressed: the ROM": "jaxrom"}
@@ -84,25 +70,4 @@ def histories():
         yield row["case"], row["method"], *found, covered
 
 
-def unstructured():
-    (row,) = rows("unstructured", having="orders")
-    yield "Check", "Result"
-    yield (
-        "rate of a uniform flow: triangles, polygons, tetrahedra, polyhedra",
-        f"{row['uniform']:.0e}",
-    )
-    yield "order on a steady supersonic vortex", ", ".join(f"{x:.2f}" for x in row["orders"])
-    yield "an oblique shock's angle, and its pressure", percent(row["angle"], row["pressure"])
-
-
-def orders():
-    yield "Scheme", "Measured order"
-    for row in rows("schemes", having="reconstruction"):
-        own = ", ".join(f"{row[flux]:.2f}" for flux in ("rusanov", "hll", "hllc"))
-        yield f"`{row['reconstruction']}`", own
-    (steppers,) = rows("schemes", having="rk4")
-    yield from ((f'`"{name}"`', f"{order:.2f}") for name, order in steppers.items())
-
-
-TABLES = (headline, textbook, estimate, derivatives, fields, solver_runs, histories)
-TABLES += unstructured, orders
+TABLES = (headline, models, estimate, solver_runs, histories)

@@ -1,6 +1,6 @@
 """Tables of times. Each function yields its heading, and then its rows."""
 
-from benchmarks.tables.recorded import duration, errors, percent, rounded, rows, slashed
+from benchmarks.tables.recorded import duration, errors, percent, rounded, rows
 
 TIMED = ("shock_tube-1000", "burgers-1000", "nozzle-500", "sod4-1000", "riemann6-1000")
 PEER_CASES = ("burgers", "sod4", "riemann6", "blast", "double_mach")
@@ -54,21 +54,4 @@ def large():
         yield f"{row['cells']:,}", percent(*(x / 100 for x in row["error"])), *times, *sizes, *query
 
 
-def mesh_speed():
-    yield "Work", "Measured"
-    for row in rows("mesh-steps"):
-        yield f"million volumes a second: ours / {row['case']}", slashed(row["ours"], row["theirs"])
-    for row in rows("mesh-runs"):
-        yield f"training on {row['case']}", duration(row["seconds"])
-
-
-def coarse():
-    yield "ROM of", "Off the exact solution", "Fastest rival", "Cells", "The ROM is faster by"
-    found = [row for row in rows("coarse", having="rival") if row["cells"]]
-    for name in dict.fromkeys(row["rom_of"] for row in found):
-        row = min((row for row in found if row["rom_of"] == name), key=lambda x: x["speed_up"])
-        rival = row["rival"], row["cells"], rounded(row["speed_up"])
-        yield name, percent(row["rom_to_exact"]), *rival
-
-
-TABLES = (mesh_peers, more_runs, speed, large, mesh_speed, coarse)
+TABLES = (mesh_peers, more_runs, speed, large)

@@ -81,7 +81,10 @@ class AbstractSquares(AbstractMethod):
 
 
 class LeastSquares(AbstractSquares):
-    """Minimise sum r^2 by Gauss-Newton, with Levenberg-Marquardt damping when it stalls."""
+    """Minimise sum r^2 by Gauss-Newton, with Levenberg-Marquardt damping when it stalls.
+
+    Convex weights are found by an active set.
+    """
 
 
 class Galerkin(AbstractSquares):

@@ -123,7 +123,10 @@ def interior_point(problem: LinearProblem) -> LinearSolution:
 
 
 class L1LinearProgram(AbstractMethod):
-    """Minimise sum |r| as a linear program, or a sequence of them when r is nonlinear."""
+    """Minimise sum |r| as a linear program, or a sequence of them when r is nonlinear.
+
+    Each is solved by a primal-dual interior point method.
+    """
 
     def solve_linear(self, problem: LinearProblem) -> LinearSolution:
         return interior_point(problem)
