@@ -1,13 +1,14 @@
 """Find each run's velocity field: the one whose flow makes the runs predict each other best."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Float
+from numpy.polynomial.chebyshev import chebpow
 from scipy.sparse.linalg import LinearOperator, cg
 
 from jaxrom.alignment.settings import Registration
@@ -26,7 +27,7 @@ from jaxrom.spaces.kriging import Kriging, centred_products, leave_one_out
 Runs = Float[np.ndarray, "runs vertices fields"]
 Place = tuple[np.ndarray, np.ndarray]  # `Places`, on the host.
 Path = tuple[Place, Place]
-_LONGER = 2.5  # A step that paid is tried so much longer, up to its cube.
+_LONGER = 2.5  # A step that fell short is tried so much longer, up to its cube.
 
 
 def leading_fields(mesh: Mesh) -> slice:
@@ -40,12 +41,17 @@ def _flow(tracker: Tracker, velocity: AnyArray) -> tuple[Places, Places]:
     return half, tracker.twice(half)
 
 
-def flows(tracker: Tracker, velocities: np.ndarray) -> list[Path]:
-    """For each field, where the vertices are after half a unit of time and after a whole one."""
+@numpy_promotion()
+def path(tracker: Tracker, velocity: np.ndarray) -> tuple[Places, Places]:
+    """Where the vertices are after half a unit of time, and after a whole one."""
+    return _flow(tracker, velocity.astype(tracker.vertices.dtype))
 
-    @numpy_promotion()
+
+def flows(tracker: Tracker, velocities: np.ndarray) -> list[Path]:
+    """The `path` of each field, on the host."""
+
     def of(velocity: np.ndarray) -> Path:
-        half, whole = _flow(tracker, velocity.astype(tracker.vertices.dtype))
+        half, whole = path(tracker, velocity)
         return half.on_host(), whole.on_host()
 
     return list(in_threads(of, velocities))
@@ -54,8 +60,7 @@ def flows(tracker: Tracker, velocities: np.ndarray) -> list[Path]:
 def blurred(step: Sparse, runs: Runs, cells: float) -> Runs:
     """The effect of 2 cells² averaging steps, from the Chebyshev series of that power."""
     power, flat = round(2 * cells**2), runs.swapaxes(0, 1).reshape(runs.shape[1], -1)
-    degrees = np.arange(min(power, 6 * cells) + 1)
-    weights = scipy.stats.binom.pmf((power + degrees) / 2, power, 0.5) * (1 + (degrees > 0))
+    weights = chebpow([0, 1], power, power)[: math.ceil(6 * cells) + 1]
     total, before, now = 0 * flat, step @ flat, flat
     for weight in weights / weights.sum():
         total += weight * now
@@ -88,9 +93,13 @@ def _solved(times: Callable, right: np.ndarray, guess: Callable) -> np.ndarray:
     return cg(matrix, right.ravel(), rtol=0.01, maxiter=12, M=inverse)[0].reshape(right.shape)
 
 
-class _Trial(NamedTuple):
+class _Maps(NamedTuple):
     coefficients: Float[np.ndarray, "runs modes"]
     places: list[Path]
+
+
+class _Trial(NamedTuple):
+    maps: _Maps
     misses: Runs
     sizes: Float[np.ndarray, "runs vertices"]
     crowds: Float[np.ndarray, "runs vertices"]
@@ -117,20 +126,24 @@ class _Level(NamedTuple):
         pairs = zip(places, self.runs, strict=True)
         return np.stack([self.mesh.linear_reader(*whole) @ run for (_, whole), run in pairs])
 
-    def at(self, coefficients: np.ndarray) -> _Trial:
-        places = flows(self.tracker, np.tensordot(coefficients, self.modes, (1, 2)))
+    def at(self, coefficients: np.ndarray, places: list[Path] | None = None) -> _Trial:
+        places = places or flows(self.tracker, np.tensordot(coefficients, self.modes, (1, 2)))
         misses = _mixed(self.contrast, self.aligned(places))
         sizes = np.sqrt(np.einsum("kvf,kvf->kv", misses, misses) + self.settings.noise**2)
         strain = np.sum(coefficients * (self.penalty @ coefficients)) / (2 * len(sizes))
         pairs = zip(places, coefficients @ self.swells.T, strict=True)
         crowds = np.exp([self.mesh.linear_reader(*half) @ swell for (half, _), swell in pairs])
         crowds /= crowds.mean(axis=1, keepdims=True)
-        return _Trial(coefficients, places, misses, sizes, crowds, np.mean(crowds * sizes) + strain)
+        cost = np.mean(crowds * sizes) + strain
+        return _Trial(_Maps(coefficients, places), misses, sizes, crowds, cost)
 
-    def direction(self, now: _Trial) -> np.ndarray:
-        """A reweighted Gauss-Newton step. A change of velocity acts half way along each path."""
+    def direction(self, now: _Trial) -> tuple[np.ndarray, float]:
+        """A reweighted Gauss-Newton step, and the rate at which the cost falls along it.
+
+        A change of velocity acts half way along each path.
+        """
         runs, count, _ = self.runs.shape
-        halves = [self.mesh.linear_reader(*half) for half, _ in now.places]
+        halves = [self.mesh.linear_reader(*half) for half, _ in now.maps.places]
         pairs = zip(halves, self.runs, strict=True)
         slopes = np.stack([self.mesh.gradients(half @ run) for half, run in pairs])
         # A direction needs few digits, and NumPy is fastest with the long axes last.
@@ -159,25 +172,27 @@ class _Level(NamedTuple):
         right = -pulled(np.moveaxis(now.misses, 2, 0).astype("f4", "C"))
         costs = (costs - now.crowds * costs.mean(axis=1, keepdims=True)) / count
         right = right - (half.T @ costs.ravel()).reshape(runs, count) @ self.swells
-        right -= self.penalty @ now.coefficients
+        right -= self.penalty @ now.maps.coefficients
         step = _solved(hessian_times, right, lambda x: (own @ x[..., None])[..., 0])
-        return step - step.mean(axis=0)
+        step -= step.mean(axis=0)
+        return step, np.sum(right * step) / runs
 
-    def improved(self, coefficients: np.ndarray) -> _Trial:
+    def improved(self, maps: _Maps) -> _Trial:
         """The best that some steps reach; further modes start from zero."""
-        now = self.at(
-            np.pad(coefficients, [(0, 0), (0, self.modes.shape[2] - coefficients.shape[1])])
-        )
+        more = self.modes.shape[2] - maps.coefficients.shape[1]
+        now = self.at(np.pad(maps.coefficients, [(0, 0), (0, more)]), maps.places)
         for _ in range(self.settings.steps):
-            start, step = now.coefficients, self.direction(now)
+            start, cost, (step, slope) = now.maps.coefficients, now.cost, self.direction(now)
             for length in self.settings.lengths:
                 if (new := self.at(start + length * step)).cost < now.cost:
                     break
             else:
                 break
             while new.cost < now.cost:
+                # Goldstein's test: the parabola through this trial has its minimum further on.
+                short = cost - new.cost > length * slope / 2
                 now, length = new, length * _LONGER
-                if _LONGER < length < _LONGER**3:
+                if short and _LONGER < length < _LONGER**3:
                     new = self.at(start + length * step)
         return now
 
@@ -234,7 +249,8 @@ def register(
     step = averaging_step(mesh.links)
     swells = -mesh.gradient.T @ modes.reshape(-1, modes.shape[2])
     swells = blurred(step, swells[None], settings.least_blur)[0] / 2
-    starts = [np.zeros((len(nodes), 0))] * 2
+    still = flows(tracker, np.zeros((1, *mesh.vertices.shape))) * len(nodes)
+    starts = [_Maps(np.zeros((len(nodes), 0)), still)] * 2
     for number, blur in enumerate(counted(blurs, "registering")):
         some = modes[..., : settings.first_modes << number]
         level = _Level(
@@ -249,14 +265,14 @@ def register(
         )
         if number < 2:
             levels = level, level._replace(contrast=near)
-            starts = [own.improved(x).coefficients for own, x in zip(levels, starts, strict=True)]
+            starts = [own.improved(x).maps for own, x in zip(levels, starts, strict=True)]
             continue
-        best = min(map(level.improved, starts), key=lambda trial: trial.cost)
-        starts = [best.coefficients]
+        best = min(map(level.improved, starts), key=lambda trial: trial.cost).maps
+        starts = [best]
         if blur:  # The runs now show which parameters matter.
             slopes = mesh.gradients((aligned := level.aligned(best.places)).mean(axis=0))
             products = aligned_products(aligned, slopes, some, best.coefficients)
             contrast, penalty, _ = _contrasts(
                 nodes, Kriging.fitted(nodes, products).metric, settings
             )
-    return _few(some, starts[0], settings.lost_share)
+    return _few(some, starts[0].coefficients, settings.lost_share)

@@ -113,7 +113,7 @@ class Elements:
     def linear_reader(self, simplex: np.ndarray, shares: np.ndarray) -> Sparse:
         """From values at the vertices to those at some places, linearly."""
         starts = np.arange(0, shares.size + 1, shares.shape[1])
-        parts = shares.ravel().astype(float), self.corners[simplex].ravel(), starts
+        parts = shares.ravel().astype(float), self.corners.take(simplex, 0).ravel(), starts
         return Sparse(parts, (len(simplex), self.count))
 
     def cubic_reader(self, simplex: np.ndarray, shares: np.ndarray) -> Sparse:

@@ -6,15 +6,22 @@ from functools import partial
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from jaxrom.alignment.mesh_registration import aligned_products, flows, leading_fields, register
+from jaxrom.alignment.mesh_registration import (
+    aligned_products,
+    flows,
+    leading_fields,
+    path,
+    register,
+)
 from jaxrom.alignment.settings import REGISTRATION, Registration
 from jaxrom.core.arrays import real
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.parallel import in_threads
 from jaxrom.core.phases import each, resumed
+from jaxrom.core.programs import quick_jit
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tracking import Tracker
 from jaxrom.geometry.triangulation import Triangulation
@@ -25,7 +32,7 @@ from jaxrom.spaces.weights import apart, unit_points
 from jaxrom.training.invariants import held_values, shared_bounds, slip_walls
 from jaxrom.training.mobility import mobility
 
-_gradients = eqx.filter_jit(Tracker.gradients)
+_gradients, _read = eqx.filter_jit(Tracker.gradients), quick_jit(Tracker.read, 1)
 
 
 def _keyframes(instants: int, most: int) -> np.ndarray:
@@ -42,11 +49,6 @@ def _aligned(mesh: Triangulation, tracker: Tracker, job: tuple[np.ndarray, np.nd
     return [first + reader @ (run.T - (mesh.cubic_reader(*back) @ first)[mesh.points])]
 
 
-@eqx.filter_jit
-def _moved(tracker: Tracker, values: Array, velocity: Array) -> Array:
-    return tracker.read(values, tracker.flow(-velocity))
-
-
 def _blends(
     mesh: Triangulation,
     tracker: Tracker,
@@ -56,10 +58,11 @@ def _blends(
 ) -> Float[np.ndarray, "rows fields n"]:
     @numpy_promotion()
     def blend(q: np.ndarray) -> np.ndarray:
-        parts = (
-            np.tensordot(q, x, 1).astype(tracker.vertices.dtype) for x in (aligned, velocities)
-        )
-        return np.asarray(_moved(tracker, *map(jnp.asarray, parts)))[mesh.points].T
+        values, velocity = (np.tensordot(q, x, 1) for x in (aligned, velocities))
+        places = path(tracker, -velocity)[1]
+        return np.asarray(_read(tracker, values.astype(tracker.vertices.dtype), places))[
+            mesh.points
+        ].T
 
     return np.array(list(in_threads(blend, rows)))
 

@@ -6,7 +6,6 @@ A solver's errors belong to its mesh, as do corners and edges. Moving them only 
 from collections.abc import Callable
 
 import numpy as np
-import scipy
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
@@ -18,14 +17,12 @@ from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.spaces.kriging import leave_one_out
 
 Runs = Float[np.ndarray, "runs fields n"]
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread evenly between 0 and 1.
 
 
 def _between_neighbours(nodes: np.ndarray) -> Float[np.ndarray, "runs runs"]:
     """The weights of a point on the way from each run to its nearest."""
-    every, gone = (
-        np.eye(len(nodes)),
-        scipy.stats.qmc.Halton(1, scramble=False).random(len(nodes) + 1)[1:],
-    )
+    every, gone = np.eye(len(nodes)), np.arange(1, len(nodes) + 1)[:, None] * _GOLDEN % 1
     return every + gone * (every[KDTree(nodes).query(nodes, 2)[1][:, 1]] - every)
 
 

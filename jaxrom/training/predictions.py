@@ -74,7 +74,7 @@ def states_when(
         else _each_in_space
     )
     size = min(max(_VALUES_PER_CALL // math.prod(rom.space.shape), 1), AT_ONCE)
-    found = each(_interpolating(rom), *rows, size=size)
+    found = each(replace(_interpolating(rom), weights=None), *rows, size=size)
     return found.reshape(len(qs), len(instants), *found.shape[1:])[:, repeats]
 
 
