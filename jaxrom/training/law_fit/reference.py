@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxrom.alignment.mesh_registration import path
 from jaxrom.core.arrays import real
 from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.mesh import Mesh
-from jaxrom.geometry.tracking import Places
 from jaxrom.geometry.triangulation import Triangulation
 from jaxrom.spaces.field_frame import FieldFrame
 from jaxrom.spaces.flow_frame import FlowFrame
@@ -61,11 +61,6 @@ class Reference(abc.ABC):
         return sum(centred_products(self.slopes(x, mean) / (x.std() or 1)) for x in each)  # type: ignore[return-value]
 
 
-@eqx.filter_jit
-def _flow(space: FlowFrame, q: Array) -> Places:
-    return space.tracker.flow(space.velocity(q, 0))
-
-
 class OnAMesh(Reference):
     """The vertices of its triangulation."""
 
@@ -77,7 +72,8 @@ class OnAMesh(Reference):
         self.velocities = np.tensordot(space.coefficients[0], np.asarray(space.modes[0]), 1)
 
     def _between_vertices(self, q: np.ndarray) -> Sparse:
-        return self.mesh.linear_reader(*_flow(self.space, real(q)).on_host())
+        _, places = path(self.space.tracker, np.tensordot(q, self.velocities, 1))
+        return self.mesh.linear_reader(*places.on_host())
 
     def reader(self, q: np.ndarray) -> Sparse:
         return self._between_vertices(q) @ self.mesh.from_points
