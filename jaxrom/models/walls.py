@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -99,17 +100,28 @@ def on_a_mesh(
     index = facets
     if not mesh.at_nodes:
         index = xp.broadcast_to(xp.concatenate([x.cells for x in patches])[:, None], facets.shape)
-    fields = {
-        name.casefold(): x for name, x in zip(solver.fields, solution.state[:, index], strict=True)
-    }
-    stream = None if case is None or case.stream is None else case.at(case.stream, mu)
     places = mesh.xyz[facets] if solution.grid else _places(solver, mu, facets)
-    listed = places[..., mesh.axes].reshape(facets.size, -1)
+    fields = dict(zip(map(str.casefold, solver.fields), solution.state[:, index], strict=True))
+    return _stresses(fields, facets, places, mesh.axes, len(mesh.xyz) * mesh.at_nodes, case, mu)
+
+
+@eqx.filter_jit
+def _stresses(
+    fields: Fields,
+    facets: Array,
+    places: Array,
+    axes: tuple[int, ...],
+    nodes: int,
+    case: Case | None,
+    mu: Array,
+) -> tuple[Wetted, FreeStream | None]:
+    """From the fields at the facets' corners. `nodes` is the number of those that hold values."""
+    stream = None if case is None or case.stream is None else case.at(case.stream, mu)
+    listed = places[..., axes].reshape(facets.size, -1)
     normals = facet_normals(listed, np.arange(facets.size).reshape(facets.shape))
-    areas = jnp.zeros((len(facets), 3), normals.dtype).at[:, np.array(mesh.axes)].set(normals)
+    areas = jnp.zeros((len(facets), 3), normals.dtype).at[:, np.array(axes)].set(normals)
     corners = (jnp.diff(facets, axis=1, prepend=-1) != 0).astype(normals.dtype)
     shares = corners / corners.sum(axis=1, keepdims=True)
-    if (shear := _shear(fields, stream)) is not None and mesh.at_nodes:
-        shear *= _straightness(facets, shares[..., None] * areas[:, None], len(mesh.xyz))
-    pressure = _pressure(fields, case, mu)
-    return Wetted(places, shares, areas, pressure, shear, mesh.axes), stream
+    if (shear := _shear(fields, stream)) is not None and nodes:
+        shear *= _straightness(facets, shares[..., None] * areas[:, None], nodes)
+    return Wetted(places, shares, areas, _pressure(fields, case, mu), shear, axes), stream
