@@ -42,6 +42,8 @@ def test_a_flat_mesh_shows_the_answer_its_loads_and_its_wall(bump):
     heights = np.array(re.findall(r" ([\d.]+)h0", page["wall"]["marks"][1]["path"]), float)
     assert len(heights) == len(wall.x) and page["wall"]["marks"][1]["path"].count("M") == 1
     assert_near(np.corrcoef(np.sort(heights), np.sort(wall.pressure))[0, 1], 1, 1e-4)
+    _, runs, here = (re.findall(r"M(\S+) ([\d.]+)h0", x["path"]) for x in page["runs"]["marks"])
+    assert len({x for x, _ in runs}) == 3 and len({y for _, y in runs + here}) == 1
 
 
 def test_a_solid_is_sliced_at_the_time_that_is_asked():

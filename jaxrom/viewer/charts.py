@@ -9,10 +9,13 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 62, WIDTH - 12, 12, HEIGHT - 40
 
 
 class Chart:
-    """Its axes span some values. Each mark is a path and a class of the page's style."""
+    """Its axes span some values; one whose name is None has no scale.
+
+    Each mark is a path and a class of the page's style.
+    """
 
     def __init__(
-        self, x: np.ndarray, y: np.ndarray, names: Sequence[str], flip: bool = False
+        self, x: np.ndarray, y: np.ndarray, names: Sequence[str | None], flip: bool = False
     ) -> None:
         self.ends = [self._ends(own) for own in (x, y)]
         self.pixels = (_LEFT, _RIGHT), (_TOP, _BOTTOM) if flip else (_BOTTOM, _TOP)
@@ -42,6 +45,8 @@ class Chart:
 
         texts, rules = [], []
         for axis, (low, high) in enumerate(self.ends):
+            if self.names[axis] is None:
+                continue
             ticks = np.array([x for x in MaxNLocator(5).tick_values(low, high) if low <= x <= high])
             for tick, at in zip(ticks, self._at(axis, ticks).tolist(), strict=True):
                 place = (_LEFT - 6, at + 4, "end") if axis else (at, _BOTTOM + 16, "middle")
@@ -49,6 +54,6 @@ class Chart:
                 rules.append(f"M{_LEFT} {at}H{_RIGHT}" if axis else f"M{at} {_TOP}V{_BOTTOM}")
         texts += [
             [_RIGHT, HEIGHT - 6, "end", self.names[0]],
-            [_LEFT + 6, _TOP + 12, "start", self.names[1]],
+            [_LEFT + 6, _TOP + 12, "start", self.names[1] or ""],
         ]
         return {"marks": [{"path": "".join(rules), "kind": "rule"}, *self.marks], "texts": texts}

@@ -111,9 +111,12 @@ class Content:
         return chart.add(x, y, "curve" if joined else "dot", joined).content()
 
     def _runs(self, state: State) -> dict[str, list]:
-        shown, names = [state["across"], state["up"]], np.array(self.rom.parameters.names)
-        x, y = np.asarray(self.rom.members, float).T[shown]
-        chart, here = Chart(x, y, names[shown].tolist()), self._mu(state)[shown, None]
+        shown = [state["across"], state["up"]]
+        names: list[str | None] = [self.rom.parameters.names[axis] for axis in shown]
+        (x, y), here = np.asarray(self.rom.members, float).T[shown], self._mu(state)[shown, None]
+        if shown[0] == shown[1]:
+            y[:], here[1], names[1] = 0, 0, None
+        chart = Chart(x, y, names)
         return chart.add(x, y, "dot", joined=False).add(here[0], here[1], "here").content()
 
     @staticmethod
