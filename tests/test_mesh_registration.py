@@ -235,3 +235,14 @@ def test_noise_that_belongs_to_the_mesh_stays_and_a_pulse_between_runs_moves():
     for m in (0.1, 0.37, 0.62, 0.9):
         misses = np.abs(rom.solve(m).state[0] - exact(m))
         assert misses.max() < 0.1 and misses[x > 0.85].max() < 0.01
+
+
+def test_the_gradient_of_a_plane_is_exact_also_at_a_pole_with_many_links():
+    angles = np.linspace(0, 2 * np.pi, 40, endpoint=False)
+    nodes, rim = np.r_[[[0.1, 0.2]], np.c_[np.cos(angles), np.sin(angles)]], np.arange(40)
+    mesh = Triangulation(jaxrom.Mesh(nodes, np.c_[0 * rim, 1 + rim, 1 + np.roll(rim, -1)]))
+    gradients = Tracker.of(mesh).gradients
+    assert len(gradients.others) < 10
+    assert_near(
+        np.transpose(gradients(jnp.asarray(nodes @ [2, -3]))), np.tile([2, -3], (41, 1)), 1e-12
+    )

@@ -127,6 +127,11 @@ def share_of(function: Callable[..., Array], share: Array, *arguments: PyTree) -
     return shortcut(share == 0, nothing, product, share, *arguments)
 
 
+def rows_at(table: Array, index: Array) -> Array:
+    """Some rows, with no test of the indices: one beyond the table gives its last."""
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
 def take(table: Array, index: Array) -> Array:
     """Entries of the last axis. The indices must be in range: they are not checked."""
     return table.at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxrom.core.arrays import added, cast, computed_once, indices, real
+from jaxrom.core.arrays import added, cast, computed_once, indices, real, rows_at
 from jaxrom.core.hints import AnyArray
 from jaxrom.core.loops import fori_loop, while_loop
 from jaxrom.geometry.elements import Elements
+from jaxrom.geometry.gradients import Gradients
 from jaxrom.geometry.triangulation import Triangulation
 
 _SQUARINGS = 5  # A flow is 2⁵ Euler steps: one-to-one until a strain rate of 32.
@@ -41,14 +42,10 @@ class Places(NamedTuple):
         return np.asarray(self.simplex), np.stack([np.asarray(x) for x in self.shares], axis=1)
 
 
-def _at(table: Array, index: Array) -> Array:
-    return table.at[index].get(mode="clip", wrap_negative_indices=False)
-
-
 def _row(table: Array, index: Array) -> list[Array]:
     """Each column, at some rows."""
     width = table.shape[1]
-    return [_at(table.ravel(), index * width + column) for column in range(width)]
+    return [rows_at(table.ravel(), index * width + column) for column in range(width)]
 
 
 class Tracker(eqx.Module):
@@ -60,7 +57,6 @@ class Tracker(eqx.Module):
     Attributes:
         frames: a simplex's first corner, and the gradients of the others' barycentric coordinates.
         home: a simplex at each vertex.
-        links: the two ends of each edge, both ways round.
     """
 
     vertices: Float[Array, "vertices d"]
@@ -69,24 +65,23 @@ class Tracker(eqx.Module):
     frames: Float[Array, "simplices corners*d"]
     rank: Int[Array, " vertices"]
     home: Int[Array, " moving"]
-    links: Int[Array, "2 links"]
-    link_weights: Float[Array, "links d"]
+    gradients: Gradients
 
     @classmethod
     def of(cls, mesh: Triangulation) -> "Tracker":
         """The tables of a triangulation, on the device."""
-        return cls._on(mesh, mesh.neighbours, mesh.rank)
+        return cls.on(mesh, mesh.neighbours, mesh.rank, mesh.count)
 
     @classmethod
     def rebuilt(cls, vertices: Array, corners: Array, neighbours: Array, rank: Array) -> "Tracker":
         """From the tables that files keep."""
-        found = cls._on(
-            Elements(np.asarray(vertices, float), np.asarray(corners)), neighbours, rank
-        )
+        mesh = Elements(np.asarray(vertices, float), np.asarray(corners))
+        found = cls.on(mesh, neighbours, rank, mesh.count)
         return found if found.vertices.dtype == vertices.dtype else cast(found, vertices.dtype)
 
     @classmethod
-    def _on(cls, mesh: Elements, neighbours: AnyArray, rank: AnyArray) -> "Tracker":
+    def on(cls, mesh: Elements, neighbours: AnyArray, rank: AnyArray, moving: int) -> "Tracker":
+        """For the first so many vertices of some simplices."""
         home = np.zeros(mesh.count, int)
         home[mesh.corners] = np.arange(len(mesh.corners))[:, None]
         frames = np.concatenate([mesh.vertices[mesh.corners[:, :1]], mesh.slopes[:, 1:]], axis=1)
@@ -96,9 +91,8 @@ class Tracker(eqx.Module):
             indices(neighbours),
             real(frames.reshape(len(frames), -1)),
             indices(rank),
-            indices(home),
-            indices(np.stack(mesh.links.nonzero())),
-            real(mesh.link_weights),
+            indices(home[:moving]),
+            Gradients.of(mesh, moving),
         )
 
     def _shares(self, simplex: Array, points: Columns) -> list[Array]:
@@ -129,27 +123,31 @@ class Tracker(eqx.Module):
         simplex, rank = frozen._walked(goals, start), self.rank[: len(start)]
         shares = [jnp.maximum(share, 0) for share in self._shares(simplex, points)]
         pairs = zip(_row(self.corners, simplex), shares, strict=True)
-        kept = [jnp.where(_at(self.rank, corner) >= rank, share, 0) for corner, share in pairs]
+        kept = [jnp.where(rows_at(self.rank, corner) >= rank, share, 0) for corner, share in pairs]
         shares = [jnp.where(added(kept) > 0, *pair) for pair in zip(kept, shares, strict=True)]
         return Places(simplex, tuple(share / added(shares) for share in shares))
 
     def linear(self, values: Float[Array, "vertices m"], places: Places) -> Float[Array, "n m"]:
         """Linear interpolation."""
-        pairs = zip(_row(self.corners, places.simplex), places.shares, strict=True)
-        return added(share[:, None] * _at(values, corner) for corner, share in pairs)
+        corners = _row(self.corners, places.simplex)
+
+        def of_field(own: Array) -> Array:
+            return added(map(jnp.multiply, places.shares, (rows_at(own, x) for x in corners)))
+
+        return jax.lax.map(of_field, values.T).T
 
     def twice(self, places: Places) -> Places:
         """A map of the vertices, composed with itself."""
         corners, shares = _row(self.corners, places.simplex), places.shares
 
         def mapped(x: Array) -> Array:
-            return added(map(jnp.multiply, shares, (_at(x, corner) for corner in corners)))
+            return added(map(jnp.multiply, shares, (rows_at(x, corner) for corner in corners)))
 
         goals = [mapped(computed_once(mapped(x))) for x in self.vertices.T]
         most, nearest = shares[0], corners[0]
         for share, corner in zip(shares[1:], corners[1:], strict=True):
             most, nearest = jnp.maximum(share, most), jnp.where(share > most, corner, nearest)
-        return self._walk(goals, _at(places.simplex, nearest))
+        return self._walk(goals, rows_at(places.simplex, nearest))
 
     def _squared(self, velocity: Array, times: int) -> Places:
         goals = self.vertices[: len(velocity)] + velocity / 2**_SQUARINGS
@@ -163,25 +161,27 @@ class Tracker(eqx.Module):
         """Where the vertices are after a unit of time. The opposite velocity gives the inverse."""
         return self._squared(velocity, _SQUARINGS)
 
-    def gradients(self, values: Float[Array, "vertices m"]) -> Float[Array, "moving d m"]:
-        """By least squares over each vertex's links."""
-        start, end = self.links
-        rises = self.link_weights[:, :, None] * (_at(values, end) - _at(values, start))[:, None]
-        return jax.ops.segment_sum(rises, start, len(self.home), indices_are_sorted=True)
+    def _hermite(self, places: Places) -> list[Array]:
+        """For each corner, the factors on its value and on its derivative along each axis."""
+        spots = [_row(self.vertices, x) for x in _row(self.corners, places.simplex)]
+        shares, factors = places.shares, []
+        for own, share in enumerate(shares):
+            others = [other for other in range(len(shares)) if other != own]
+            factors.append(share + added(share * shares[k] * (share - shares[k]) for k in others))
+            bubbles = [(k, share * shares[k] * (1 + share - shares[k]) / 2) for k in others]
+            for axis, here in enumerate(spots[own]):
+                factors.append(added(b * (spots[k][axis] - here) for k, b in bubbles))
+        return factors
 
     def read(self, values: Float[Array, "vertices m"], places: Places) -> Float[Array, "n m"]:
         """A cubic with Hermite's slopes along each edge, kept between its corners' values."""
-        corners, shares = _row(self.corners, places.simplex), places.shares
-        spots, known = [_row(self.vertices, x) for x in corners], [_at(values, x) for x in corners]
-        gradients, terms = self.gradients(values).swapaxes(0, 1), []
-        for own, (share, corner) in enumerate(zip(shares, corners, strict=True)):
-            others = [other for other in range(len(shares)) if other != own]
-            weight = share + added(share * shares[k] * (share - shares[k]) for k in others)
-            terms.append(computed_once(weight)[:, None] * known[own])
-            bubbles = [(k, share * shares[k] * (1 + share - shares[k]) / 2) for k in others]
-            for axis, slope in enumerate(gradients):
-                lever = added(b * (spots[k][axis] - spots[own][axis]) for k, b in bubbles)
-                terms.append(computed_once(lever)[:, None] * _at(slope, corner))
-        low, high = (functools.reduce(bound, known) for bound in (jnp.minimum, jnp.maximum))
-        found = added(terms)
-        return jnp.where(found < low, low, jnp.where(found > high, high, found))
+        corners, factors = _row(self.corners, places.simplex), self._hermite(places)
+
+        def of_field(own: Array) -> Array:  # One at a time, so that its arrays stay in the cache.
+            tables = own, *map(computed_once, self.gradients(own))
+            given = [rows_at(table, corner) for corner in corners for table in tables]
+            found, known = added(map(jnp.multiply, factors, given)), given[:: len(tables)]
+            low, high = (functools.reduce(bound, known) for bound in (jnp.minimum, jnp.maximum))
+            return jnp.where(found < low, low, jnp.where(found > high, high, found))
+
+        return jax.lax.map(of_field, values.T).T

@@ -67,9 +67,10 @@ class FlowFrame(AbstractDecodedBlend):
 
     @property
     def room(self) -> int:
-        count, axes = self.tracker.vertices.shape
-        corners, links = self.tracker.corners.shape[1], self.tracker.links.shape[1]
-        return (count * corners + links) * axes * (corners + self.shape[0])
+        (count, axes), corners = self.tracker.vertices.shape, self.tracker.corners.shape[1]
+        return (
+            len(self.tracker.home) * corners * axes * corners + count * (axes + 2) * self.shape[0]
+        )
 
     def select(self, members: Numbers) -> "FlowFrame":
         """The space of some runs, by index, with their maps unchanged."""

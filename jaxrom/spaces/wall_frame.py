@@ -8,13 +8,13 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, Int
 from scipy.sparse.csgraph import connected_components
 
-from jaxrom.core.arrays import indices
+from jaxrom.core.arrays import cast, indices
 from jaxrom.core.hints import Numbers, Step
 from jaxrom.core.modules import replace
+from jaxrom.geometry.elements import Elements
 from jaxrom.geometry.tracking import Tracker
 from jaxrom.spaces.aligned import AlignedDictionary
 from jaxrom.spaces.dictionary import Dictionary
@@ -24,34 +24,18 @@ from jaxrom.spaces.space import AbstractSpace
 
 def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray]:
     """Two layers of simplices on the nodes' boundaries, and their vertices. Those move alone."""
-    start, end = tracker.links
-    along = (tracker.rank[start] > 0) & (tracker.rank[end] > 0)
-    graph = scipy.sparse.csr_array(
-        (along[along], (start[along], end[along])), tracker.rank.shape * 2
-    )
-    pieces = connected_components(graph)[1]
+    corners, outer = np.asarray(tracker.corners), np.asarray(tracker.rank) > 0
+    touching = Elements(np.asarray(tracker.vertices, float), corners[outer[corners].any(axis=1)])
+    pieces = connected_components(touching.links.multiply(outer).multiply(outer[:, None]) > 0)[1]
     core = np.isin(pieces, pieces[nodes])
-    layers = np.isin(tracker.corners, end[core[start]]).any(axis=1)
-    kept = np.unique(tracker.corners[layers])
+    layers = np.isin(corners, corners[core[corners].any(axis=1)]).any(axis=1)
+    kept = np.unique(corners[layers])
     kept, vertex = np.r_[kept[core[kept]], kept[~core[kept]]], np.zeros(len(core), int)
-    vertex[kept], simplex = (
-        np.arange(len(kept)),
-        np.r_[np.where(layers, layers.cumsum() - 1, -1), -1],
-    )
-    tables = {
-        "corners": vertex[tracker.corners[layers]],
-        "neighbours": simplex[tracker.neighbours[layers]],
-        "rank": tracker.rank[kept],
-        "home": simplex[tracker.home[core]],
-        "links": vertex[tracker.links[:, core[start]]],
-    }
-    skin = Tracker(
-        vertices=tracker.vertices[kept],
-        frames=tracker.frames[layers],
-        link_weights=tracker.link_weights[core[start]],
-        **{name: indices(table) for name, table in tables.items()},
-    )
-    return skin, kept
+    vertex[kept] = np.arange(len(kept))
+    simplex = np.r_[np.where(layers, layers.cumsum() - 1, -1), -1]
+    mesh = Elements(touching.vertices[kept], vertex[corners[layers]])
+    skin = Tracker.on(mesh, simplex[tracker.neighbours[layers]], tracker.rank[kept], core.sum())
+    return cast(skin, tracker.vertices.dtype), kept
 
 
 class WallFrame(AlignedDictionary):
@@ -85,7 +69,8 @@ class WallFrame(AlignedDictionary):
             tracker=tracker,
             modes=whole.modes[..., nodes, :],
             walls=tuple(wall(own) for own in whole.walls if np.isin(own.nodes, nodes).any()),
-            **{name: getattr(whole, name)[..., kept, :] for name in ("aligned", "corrections")},
+            aligned=whole.aligned[..., kept, :],
+            corrections=whole.corrections[:, nodes],  # They are read linearly, along the boundary.
             **{name: getattr(whole, name)[..., nodes] for name in ("mobility", "in_place", "held")},
         )
         inner = jax.tree.map(jnp.asarray, inner)

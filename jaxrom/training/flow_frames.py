@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import partial
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
@@ -22,6 +21,7 @@ from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.parallel import in_threads
 from jaxrom.core.phases import each, resumed
 from jaxrom.core.programs import quick_jit
+from jaxrom.geometry.elements import Elements
 from jaxrom.geometry.mesh import Mesh
 from jaxrom.geometry.tracking import Tracker
 from jaxrom.geometry.triangulation import Triangulation
@@ -32,7 +32,7 @@ from jaxrom.spaces.weights import apart, unit_points
 from jaxrom.training.invariants import held_values, shared_bounds, slip_walls
 from jaxrom.training.mobility import mobility
 
-_gradients, _read = eqx.filter_jit(Tracker.gradients), quick_jit(Tracker.read, 1)
+_read = quick_jit(Tracker.read, 1)
 
 
 def _keyframes(instants: int, most: int) -> np.ndarray:
@@ -135,6 +135,7 @@ def inner_products(space: FlowFrame | Dictionary, fields: slice) -> Float[np.nda
     if isinstance(space, Dictionary):
         return centred_products(finals / size[:, None])
     aligned = np.asarray(space.aligned[-1], float)[..., fields] / size
-    slopes = np.asarray(_gradients(space.tracker, real(aligned.mean(axis=0))), float)
+    mesh = Elements(np.asarray(space.tracker.vertices, float), np.asarray(space.tracker.corners))
+    slopes = mesh.gradients(aligned.mean(axis=0))
     modes = np.moveaxis(np.asarray(space.modes[-1], float), 0, -1)
     return aligned_products(aligned, slopes, modes, np.asarray(space.coefficients[-1], float))
