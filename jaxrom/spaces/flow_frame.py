@@ -68,9 +68,9 @@ class FlowFrame(AbstractDecodedBlend):
     @property
     def room(self) -> int:
         (count, axes), corners = self.tracker.vertices.shape, self.tracker.corners.shape[1]
-        return (
-            len(self.tracker.home) * corners * axes * corners + count * (axes + 2) * self.shape[0]
-        )
+        values = len(self.tracker.home) * corners**2 * axes + count * (axes + 2) * self.shape[0]
+        # Each call reads all the corrections, which repays a batch of several times the cache.
+        return values // 4 if len(self.corrections) else values
 
     def select(self, members: Numbers) -> "FlowFrame":
         """The space of some runs, by index, with their maps unchanged."""
