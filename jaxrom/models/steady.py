@@ -172,12 +172,8 @@ def _continued(problem: SteadyProblem, start: Array) -> tuple[Array, Int[Array, 
         return (code == Status.NOT_CONVERGED.value) & (idle < most) & (pace.cfl > _LEAST_CFL)
 
     pace = _Pace(*(jnp.asarray(x, start.dtype) for x in (_FIRST_CFL, 1)))
-    first = (
-        start,
-        pace,
-        (0, jnp.asarray(jnp.inf, start.dtype)),
-        jnp.int32(Status.NOT_CONVERGED.value),
-    )
+    patience = 0, jnp.asarray(jnp.inf, start.dtype)
+    first = start, pace, patience, jnp.int32(Status.NOT_CONVERGED.value)
     found, *_, status = while_loop(going, body, first)
     return found, status
 

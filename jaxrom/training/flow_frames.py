@@ -59,10 +59,8 @@ def _blends(
     @numpy_promotion()
     def blend(q: np.ndarray) -> np.ndarray:
         values, velocity = (np.tensordot(q, x, 1) for x in (aligned, velocities))
-        places = path(tracker, -velocity)[1]
-        return np.asarray(_read(tracker, values.astype(tracker.vertices.dtype), places))[
-            mesh.points
-        ].T
+        found = _read(tracker, values.astype(tracker.vertices.dtype), path(tracker, -velocity)[1])
+        return np.asarray(found)[mesh.points].T
 
     return np.array(list(in_threads(blend, rows)))
 

@@ -279,8 +279,8 @@ class Memory:
     """Its tables, and the terms of the stiffness."""
     per_vertex: float = 6000
     """The velocity fields, and the basis in which they are sought."""
-    per_path: float = 500
-    """Of a run's vertex: its places and readers, in three trials."""
+    per_path: float = 650
+    """Of a run's vertex: its places and readers in three trials, and its places in two starts."""
     per_registered: float = 100
     """Of a run's field at a vertex: blurred and moved, with its slopes and misses."""
     per_kept: float = 48
