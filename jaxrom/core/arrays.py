@@ -128,7 +128,7 @@ def share_of(function: Callable[..., Array], share: Array, *arguments: PyTree) -
 
 
 def rows_at(table: Array, index: Array) -> Array:
-    """Some rows, with no test of the indices: one beyond the table gives its last."""
+    """Some rows. Unlike in `take`, an index may lie beyond the table, and gives its last row."""
     return table.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
