@@ -1,7 +1,8 @@
-"""Explicit steps on a mesh beside SU2's and OpenFOAM's, and training on many runs.
+"""Explicit steps on a mesh beside SU2's and OpenFOAM's, training on many runs, and queries.
 
     taskset -c 0 python -m benchmarks.mesh_speed steps
     python -m benchmarks.mesh_speed runs
+    python -m benchmarks.mesh_speed queries ROM...
 
 The first needs `make solvers`. A step's time is the difference between a long run and a short one.
 """
@@ -16,8 +17,9 @@ from scipy.stats import qmc
 
 import jaxrom
 from benchmarks import unstructured
-from benchmarks.measure import Table, fastest, once
+from benchmarks.measure import Table, fastest, once, side_by_side
 from benchmarks.solvers import openfoam, su2
+from jaxrom.models.walls import reported_walls
 
 SHORT, LONG = 20, 320
 EXPLICIT = su2.EULER | {
@@ -86,7 +88,40 @@ def runs(table, _):
         table.add(case=f"{count} runs", seconds=seconds, error=rom.report.scores[0].rom)
 
 
+def _milliseconds(rom, folder):
+    """For each point: of one call, and of a whole sweep."""
+    points = np.asarray(rom.parameters.sample(8192))
+    mu, few, state = points[0], points[:128], np.asarray(rom.solve(points[0]).state)
+
+    def drag(solution):
+        return jaxrom.surface(rom, solution).drag
+
+    works = {
+        "field": (1, lambda: rom.solve(mu)),
+        "field_in_batch": (len(few), lambda: jaxrom.sweep(rom, few)),
+        "writing": (1, lambda: np.save(folder / "state", state)),
+    }
+    if reported_walls(rom):
+        alone = jax.jit(lambda mu: drag(rom.solve(mu)))
+        both = jax.jit(jax.value_and_grad(alone))
+        works |= {
+            "drag": (1, lambda: alone(mu)),
+            "gradient": (1, lambda: both(mu)),
+            "drag_in_batch": (len(points), lambda: jaxrom.sweep(rom, points, drag)),
+            "gradient_in_batch": (len(points), lambda: jaxrom.sensitivities(rom, points, drag)),
+        }
+    found = side_by_side(*(work for _, work in works.values()), rounds=3)
+    return {key: 1e3 * own[1] / works[key][0] for key, own in zip(works, found, strict=True)}
+
+
+def queries(table, folder):
+    for path in map(Path, sys.argv[2:]):
+        rom = jaxrom.load(path)
+        table.add(case=path.stem, error=rom.report.scores[0].rom, **_milliseconds(rom, folder))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     with tempfile.TemporaryDirectory() as scratch:
-        {"steps": steps, "runs": runs}[sys.argv[1]](Table(f"mesh-{sys.argv[1]}"), Path(scratch))
+        work = {"steps": steps, "runs": runs, "queries": queries}[sys.argv[1]]
+        work(Table(f"mesh-{sys.argv[1]}"), Path(scratch))

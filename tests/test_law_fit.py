@@ -12,7 +12,6 @@ from scipy.stats import qmc
 import jaxrom
 from benchmarks import unstructured
 from jaxrom.core.modules import replace
-from jaxrom.geometry.tracking import Tracker
 from jaxrom.models.inverse_jacobian import corrected
 from jaxrom.models.law import Conversion
 from jaxrom.rom.mesh_correction import MeshCorrection
@@ -119,20 +118,6 @@ def test_gradients_and_saving(rom, tmp_path):
     assert_near(jax.grad(moment)(0.45), central(moment, 0.45), 1e-5)
     rom.save(tmp_path / "rom")
     assert np.array_equal(jaxrom.load(tmp_path / "rom").solve(0.45).state, rom.solve(0.45).state)
-
-
-def test_a_sweep_of_loads_decodes_the_wall_alone(monkeypatch):
-    given = runs()
-    given.fields, sizes, flow = ("a", "b", "c", "p"), [], Tracker.flow
-    rom = jaxrom.interpolate(given, aligned=True, scheme="cubic")
-
-    def output(solution):
-        return jaxrom.surface(rom, solution, boundary="roof").pressure
-
-    wanted = [output(rom.solve(mu)) for mu in TESTED]
-    monkeypatch.setattr(Tracker, "flow", lambda own, v: sizes.append(len(v)) or flow(own, v))
-    assert_near(jaxrom.sweep(rom, TESTED, output).outputs, wanted, 1e-10)
-    assert sizes[-1] < MESH.shape[0]
 
 
 @pytest.mark.slow

@@ -37,9 +37,9 @@ def test_indexing_becomes_probes(trained):
     def output(sol):
         return sol.state[2, 150] - sol.states[0][:, -1].sum()
 
-    assert Output(trained, output, [0.08]).cells.tolist() == [150, 199]
-    assert Output(trained, lambda sol: sol.state[0].mean(), None).cells is None
-    assert Output(trained, lambda sol: sol.state[0, 3] * np.size(sol.state), None).cells is None
+    assert Output(trained, output, [0.08]).probes.cells.tolist() == [150, 199]
+    assert Output(trained, lambda sol: sol.state[0].mean(), None).probes is None
+    assert Output(trained, lambda sol: sol.state[0, 3] * np.size(sol.state), None).probes is None
     found = jaxrom.sweep(trained.model, [0.3], output, times=[0.08]).outputs
     assert found == pytest.approx(float(output(trained.model.solve(0.3, times=[0.08]))))
 

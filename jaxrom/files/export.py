@@ -32,6 +32,7 @@ def export(
         platforms: where the program may run.
     """
     prepared = Output(solver, output, times)
+    solver = prepared.narrowed(solver)
 
     def one(mu: Array) -> dict[str, PyTree]:
         value, solution = prepared(solver, mu)

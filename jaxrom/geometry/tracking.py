@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, Int
 
 from jaxrom.core.arrays import added, cast, computed_once, indices, real, rows_at
@@ -23,6 +24,12 @@ from jaxrom.geometry.triangulation import Triangulation
 
 _SQUARINGS = 5  # A flow is 2⁵ Euler steps: one-to-one until a strain rate of 32.
 _MOST_STEPS = 48  # Of one walk. It starts a few simplices from its goal.
+
+_FOUND = "simplex"
+# Reverse mode keeps what the walks found. The rest is cheaper to work out again than to store.
+_lean = functools.partial(
+    jax.checkpoint, prevent_cse=False, policy=jax.checkpoint_policies.save_only_these_names(_FOUND)
+)
 
 Columns = Sequence[Float[Array, " n"]]
 
@@ -120,7 +127,10 @@ class Tracker(eqx.Module):
     def _walk(self, points: Columns, start: Array) -> Places:
         """Find where the vertices have gone from simplices near there. Each keeps its `rank`."""
         frozen, goals = jax.lax.stop_gradient((self, points))
-        simplex, rank = frozen._walked(goals, start), self.rank[: len(start)]
+        simplex, rank = (
+            checkpoint_name(frozen._walked(goals, start), _FOUND),
+            self.rank[: len(start)],
+        )
         shares = [jnp.maximum(share, 0) for share in self._shares(simplex, points)]
         pairs = zip(_row(self.corners, simplex), shares, strict=True)
         kept = [jnp.where(rows_at(self.rank, corner) >= rank, share, 0) for corner, share in pairs]
@@ -151,7 +161,8 @@ class Tracker(eqx.Module):
 
     def _squared(self, velocity: Array, times: int) -> Places:
         goals = self.vertices[: len(velocity)] + velocity / 2**_SQUARINGS
-        return fori_loop(times, lambda _, x: self.twice(x), self._walk(list(goals.T), self.home))
+        twice = _lean(lambda _, x: self.twice(x))
+        return fori_loop(times, twice, self._walk(list(goals.T), self.home))
 
     def halfway(self, velocity: Float[Array, "moving d"]) -> Places:
         """Where the vertices are after half a unit of time, by scaling and squaring."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import safe_sqrt
+from jaxrom.core.arrays import added, dot, safe_sqrt
 from jaxrom.models.case import FreeStream
 
 
@@ -71,29 +71,35 @@ def _unit(vector: Array) -> Array:
 @eqx.filter_jit
 def loads(wall: Wetted, stream: FreeStream | None) -> Surface:
     """The sums over a wall's faces."""
-    shares, axes = wall.shares[..., None], np.array(wall.axes)
-    sizes = safe_sqrt(jnp.sum(wall.areas**2, axis=1))[:, None, None]
-    friction = shares * sizes * (jnp.zeros_like(wall.places) if wall.shear is None else wall.shear)
+    axes = np.array(wall.axes)
 
-    def forces(ambient: Array | float) -> Array:
-        return shares * (wall.pressure - ambient)[..., None] * wall.areas[:, None] + friction
+    def mean(values: Array) -> Array:
+        """Over each face. XLA is slow at sums over a short axis, so it is unrolled."""
+        shares = wall.shares.reshape(*wall.shares.shape, *[1] * (values.ndim - 2))
+        return added(shares[:, point] * values[:, point] for point in range(shares.shape[1]))
 
-    x, y, *z = jnp.sum(shares * wall.places, axis=1).T[axes]
-    pressure = jnp.sum(wall.shares * wall.pressure, axis=1)
-    plain = x, y, pressure, forces(0).sum(axis=(0, 1))[axes]
+    sizes, friction = safe_sqrt(added(wall.areas.T**2)), jnp.zeros(3, wall.areas.dtype)
+    if wall.shear is not None:
+        friction = dot(sizes, mean(wall.shear))
+    (x, y, *z), pressure = mean(wall.places).T[axes], mean(wall.pressure)
+    plain = x, y, pressure, (dot(pressure, wall.areas) + friction)[axes]
     if stream is None:
         return Surface(*plain, z=z[0] if z else None)
     dynamic, drag, lift = stream.root_dynamic**2, _unit(stream.drag), _unit(stream.lift)
-    scaled = forces(stream.pressure) / (dynamic * stream.area)
-    total, span = scaled.sum(axis=(0, 1)), jnp.cross(lift, drag) * (1 if z else -1)
+    excess, reference = wall.pressure - stream.pressure, dynamic * stream.area
+    total = (dot(mean(excess), wall.areas) + friction) / reference
+    forces = excess[..., None] * wall.areas[:, None]
+    if wall.shear is not None:
+        forces += sizes[:, None, None] * wall.shear
+    torque = mean(jnp.cross(wall.places - stream.origin, forces)).sum(axis=0) / reference
+    span = jnp.cross(lift, drag) * (1 if z else -1)
     pitch = jnp.where(jnp.arange(3) == jnp.argmax(jnp.abs(span)), jnp.sign(span), 0)
-    torque = jnp.cross(wall.places - stream.origin, scaled).sum(axis=(0, 1))
     return Surface(
         *plain,
-        (pressure - stream.pressure) / dynamic,
+        mean(excess) / dynamic,
         jnp.sum(total * lift),
         jnp.sum(total * drag),
         jnp.sum(torque * pitch) / stream.length,
-        None if wall.shear is None else jnp.sum(friction * drag) / (dynamic * stream.area),
+        None if wall.shear is None else jnp.sum(friction * drag) / reference,
         z[0] if z else None,
     )

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 from weakref import WeakKeyDictionary
 
 import equinox as eqx
@@ -52,6 +52,13 @@ class Solution(HasStatus):
     fields: tuple[str, ...] = eqx.field(static=True, default=())
     mu: Float[Array, " d"] | None = None
     grid: Grid | None = None
+
+
+class Probes(NamedTuple):
+    """What is read of a state: some fields at some flat cells, each in ascending order."""
+
+    fields: Int[np.ndarray, " fields"]
+    cells: Int[np.ndarray, " cells"]
 
 
 class AbstractSolver(eqx.Module):
@@ -176,9 +183,17 @@ class AbstractSolver(eqx.Module):
         """Whether so many probes cost less than the whole state."""
         return False
 
-    def _narrowed(self, cells: np.ndarray) -> Self:
-        """A solver that answers these probes alone, where that is cheaper; else this one."""
-        return self
+    def _narrowed(self, probes: Probes) -> "AbstractSolver":
+        """A bare solver that answers these probes alone, where that is cheaper."""
+        return self._bare()
+
+    def _read(self, solution: Solution, fields: np.ndarray, cells: AnyArray) -> Array:
+        """Some entries of a state on a mesh, at the least cost."""
+        return solution.state[fields, cells]
+
+    def _suits_reverse_mode(self) -> bool:
+        """Whether one pass back costs less than two tangents."""
+        return False
 
     def _bare(self) -> Self:
         """The solver without what no program reads, so that like solvers share their programs."""

@@ -18,6 +18,8 @@ from jaxrom.models.tabulated import Tabulated, case_behind
 
 Fields = dict[str, Array]
 
+_PRESSURES, _FRICTION, _SHEAR = ("pressure", "p"), "skin_friction_coefficient", "wallshearstress"
+
 
 def _vector(fields: Fields, name: str) -> Array | None:
     if not (parts := {x: fields[key] for x in "xyz" if (key := f"{name}_{x}") in fields}):
@@ -25,23 +27,35 @@ def _vector(fields: Fields, name: str) -> Array | None:
     return jnp.stack([parts.get(x, 0 * next(iter(parts.values()))) for x in "xyz"], axis=-1)
 
 
+def _stress_fields(fields: Sequence[str], case: Case | None) -> dict[str, int]:
+    """The index of each field that the pressure and the friction come from."""
+    names = {name.casefold(): index for index, name in enumerate(fields)}
+
+    def components(*vectors: str) -> list[str]:
+        return [key for vector in vectors for x in "xyz" if (key := f"{vector}_{x}") in names]
+
+    if not (used := [key for key in _PRESSURES if key in names][:1]):
+        used = ["density", "energy", *components("momentum")]
+        if case is None or case.gamma is None or len(used) < 3 or set(used) - set(names):
+            raise ValueError(
+                "Loads need a field named pressure or p, or the conserved fields of a perfect gas "
+                f"from SU2; this ROM has {', '.join(names)}. Train it with the pressure."
+            )
+    return {key: names[key] for key in (*used, *components(_FRICTION, _SHEAR))}
+
+
 def _pressure(fields: Fields, case: Case | None, mu: Array) -> Array:
-    if (name := next((key for key in ("pressure", "p") if key in fields), None)) is not None:
-        return fields[name]
-    momentum = _vector(fields, "momentum")
-    if case is None or case.gamma is None or momentum is None or {"density", "energy"} - {*fields}:
-        raise ValueError(
-            "Loads need a field named pressure or p, or the conserved fields of a perfect gas "
-            f"from SU2; this ROM has {', '.join(fields)}. Train it with the pressure."
-        )
+    if (momentum := _vector(fields, "momentum")) is None:
+        return next(fields[key] for key in _PRESSURES if key in fields)
+    assert case is not None and case.gamma is not None
     kinetic = jnp.sum(momentum**2, axis=-1) / (2 * fields["density"])
     return (case.at(case.gamma, mu) - 1) * (fields["energy"] - kinetic)
 
 
 def _shear(fields: Fields, stream: FreeStream | None) -> Array | None:
-    if stream and (coefficient := _vector(fields, "skin_friction_coefficient")) is not None:
+    if stream and (coefficient := _vector(fields, _FRICTION)) is not None:
         return coefficient * stream.root_dynamic**2
-    on_the_fluid = _vector(fields, "wallshearstress")
+    on_the_fluid = _vector(fields, _SHEAR)
     return None if on_the_fluid is None else -on_the_fluid
 
 
@@ -62,7 +76,7 @@ def reported_walls(solver: AbstractSolver) -> tuple[str, ...]:
         return ()
     names = {name.casefold() for name in solver.fields}
     conserved = case.gamma is not None and {"density", "momentum_x", "energy"} <= names
-    known = (conserved or names & {"pressure", "p"}) and solver.grid.dimension > 1
+    known = (conserved or names & {*_PRESSURES}) and solver.grid.dimension > 1
     return case.walls if known and set(case.walls) <= set(solver.grid.boundaries) else ()
 
 
@@ -101,7 +115,9 @@ def on_a_mesh(
     if not mesh.at_nodes:
         index = xp.broadcast_to(xp.concatenate([x.cells for x in patches])[:, None], facets.shape)
     places = mesh.xyz[facets] if solution.grid else _places(solver, mu, facets)
-    fields = dict(zip(map(str.casefold, solver.fields), solution.state[:, index], strict=True))
+    used = _stress_fields(solver.fields, case)
+    values = solver._read(solution, np.array([*used.values()])[:, None, None], index)
+    fields = dict(zip(used, values, strict=True))
     return _stresses(fields, facets, places, mesh.axes, len(mesh.xyz) * mesh.at_nodes, case, mu)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import cast, epsilon, is_concrete, largest
 from jaxrom.core.checks import require_choice, require_count
-from jaxrom.core.chunks import batch_room
+from jaxrom.core.chunks import batch_room, call_in_chunks
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import AnyArray, FilePath, Numbers, Points, Step
 from jaxrom.core.modules import light_method, replace
@@ -27,8 +27,9 @@ from jaxrom.minimisers.minimize import check_options
 from jaxrom.minimisers.reweighted import Huber
 from jaxrom.models.model import AbstractModel
 from jaxrom.models.parameters import Parameters
-from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.models.solver import AbstractSolver, Probes, Solution
 from jaxrom.rom import local_error as local
+from jaxrom.rom import wall_queries
 from jaxrom.rom.combinations import check_combination, check_pair
 from jaxrom.rom.defect import ConservationDefect
 from jaxrom.rom.derivatives import off_members, with_forward_derivative
@@ -181,7 +182,8 @@ class Rom(AbstractSolver):
                 with a law were meshed afresh, the answer may be corrected on that mesh.
         """
         if grid is None:
-            return AbstractSolver.solve(self, mu, times=times, probes=probes)
+            found = AbstractSolver.solve(self, mu, times=times, probes=probes)
+            return wall_queries.noted(self, found) if times is None and probes is None else found
         if probes is not None:
             raise ValueError("probes are cells of the ROM's own mesh; with grid=, index the state.")
         found = moved_to(self.model, AbstractSolver.solve(self, mu, times=times), grid)
@@ -232,10 +234,14 @@ class Rom(AbstractSolver):
             return len(cells) << len(self.space.raster) < math.prod(self.shape)
         return is_concrete(self.space) and WallFrame.suits(self.space, cells)
 
-    def _narrowed(self, cells: np.ndarray) -> Self:
-        if isinstance(self.space, FlowFrame) and self._narrows(cells):
-            return replace(self, space=WallFrame.of(self.space, cells))
-        return self
+    def _narrowed(self, probes: Probes) -> "Rom":
+        if isinstance(self.space, FlowFrame) and self._narrows(probes.cells):
+            return wall_queries.of_the_wall(self, self.space, probes)
+        return self._bare()
+
+    def _read(self, solution: Solution, fields: np.ndarray, cells: AnyArray) -> Array:
+        found = wall_queries.solved_again(self, solution, fields, cells)
+        return solution.state[fields, cells] if found is None else found
 
     def _bare(self) -> Self:
         return replace(self, report=None)
@@ -271,20 +277,23 @@ class Rom(AbstractSolver):
             return state
         return self.positivity(state, lambda w: self.model.positives(w, mu))
 
-    def _by_forward_mode(self, parameters: int) -> bool:
+    def _suits_reverse_mode(self) -> bool:
+        return isinstance(self.space, FlowFrame | WallFrame) and self._is_direct()
+
+    def _is_direct(self) -> bool:
         """A conservation fit may step through NaN, which forward mode drops and reverse keeps."""
-        direct = isinstance(self.fit, Interpolation | KrigedFit)
-        if direct and not isinstance(self.indicator, ConservationDefect):
-            return parameters <= _MOST_FORWARD_PARAMETERS
-        return not isinstance(self.fit, ResidualFit)
+        plain = isinstance(self.fit, Interpolation | KrigedFit)
+        return plain and not isinstance(self.indicator, ConservationDefect)
 
     def _run(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
-        if self._by_forward_mode(mu.size):
-            values = len(self.fields) * (math.prod(self.shape) if cells is None else cells.size)
-            values += self.fit.room + self.space.room
-            chunk = max(batch_room() // values, 1)
-            return with_forward_derivative(Rom._evaluate, chunk, self, mu, steps, cells)
-        return self._evaluate(mu, steps, cells)
+        values = len(self.fields) * (math.prod(self.shape) if cells is None else cells.size)
+        chunk = max(batch_room() // (values + self.fit.room + self.space.room), 1)
+        if self._suits_reverse_mode():
+            return call_in_chunks(Rom._evaluate, chunk, self, mu, steps, cells)
+        many = self._is_direct() and mu.size > _MOST_FORWARD_PARAMETERS
+        if many or isinstance(self.fit, ResidualFit):
+            return self._evaluate(mu, steps, cells)
+        return with_forward_derivative(Rom._evaluate, chunk, self, mu, steps, cells)
 
     def _evaluate(self, mu: Array, steps: Array | None, cells: Array | None) -> Solution:
         trial, (table, status) = self.trial(mu), self.coefficients(mu)

@@ -11,7 +11,7 @@ from jaxrom.core.hints import Numbers, Step
 from jaxrom.spaces.aligned import AbstractParametricBlend
 from jaxrom.spaces.clocks import bracket
 from jaxrom.spaces.dictionary import Dictionary
-from jaxrom.spaces.kriging import matern
+from jaxrom.spaces.kriging import correlation
 from jaxrom.spaces.limits import Limits
 from jaxrom.spaces.space import combine
 from jaxrom.spaces.weights import Weights
@@ -61,7 +61,7 @@ class History(AbstractParametricBlend):
         return mu[None] + jnp.concatenate([moves, -moves])
 
     def _features(self, slot: Array, unit: Array) -> Array:
-        near = matern(jnp, dot(unit[None] - self.nodes, self.metrics[slot]))
+        near = correlation(*(dot(x, self.metrics[slot]) for x in (unit, self.nodes)))
         return jnp.concatenate([near, jnp.ones(1, unit.dtype), unit])
 
     def _instant(self, slot: Array, features: Array) -> Float[Array, "fields n"]:

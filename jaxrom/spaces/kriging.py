@@ -1,14 +1,13 @@
 """Kriging with a linear trend, a length for each parameter, and noise."""
 
-from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Float
 
-from jaxrom.core.arrays import dot, real, safe_sqrt
+from jaxrom.core.arrays import added, dot, real, safe_sqrt
 from jaxrom.core.hints import Numbers
 from jaxrom.spaces.weights import RANK_TOLERANCE, Weights, apart, factors, unit_points
 
@@ -22,10 +21,17 @@ _MOST_JUDGED = 128  # Runs from which lengths are found. More say no more, and c
 Nodes = Float[np.ndarray, "k d"]
 
 
-def matern(xp: ModuleType, gaps: Any) -> Any:
+def matern(gaps: np.ndarray) -> np.ndarray:
     """Matérn's correlation of order 5/2, for gaps (..., d) in lengths."""
-    r = (np.sqrt if xp is np else safe_sqrt)(5 * xp.sum(gaps**2, axis=-1))
-    return (1 + r + r**2 / 3) * xp.exp(-r)
+    r = np.sqrt(5 * np.sum(gaps**2, axis=-1))
+    return (1 + r + r**2 / 3) * np.exp(-r)
+
+
+def correlation(points: Float[Array, "*n d"], nodes: Float[Array, "k d"]) -> Array:
+    """`matern` of each point and node. XLA is slow at sums over a short axis, so it is unrolled."""
+    squares = ((points[..., axis, None] - own) ** 2 for axis, own in enumerate(nodes.T))
+    r = safe_sqrt(5 * added(squares))
+    return (1 + r + r**2 / 3) * jnp.exp(-r)
 
 
 def linear_trend(nodes: np.ndarray) -> np.ndarray:
@@ -54,7 +60,7 @@ def precision(nodes: Nodes, metric: np.ndarray | None = None) -> Float[np.ndarra
     """
     if metric is None:
         metric = np.eye(nodes.shape[1]) / (np.exp(_LENGTH[0]) * np.sqrt(nodes.shape[1]))
-    covariance, contrasts = matern(np, (nodes[:, None] - nodes) @ metric), linear_contrasts(nodes)
+    covariance, contrasts = matern((nodes[:, None] - nodes) @ metric), linear_contrasts(nodes)
     covariance += np.exp(_NOISE[0] + 2) * np.eye(len(nodes))
     return contrasts @ np.linalg.solve(contrasts.T @ covariance @ contrasts, contrasts.T)
 
@@ -82,20 +88,20 @@ class KrigingWeights(Weights):
     metric: Float[Array, "d directions"]
     noise: Float[Array, " 2"]
 
-    def _covariance(self, gaps: Array) -> Array:
-        smooth = matern(jnp, dot(gaps.reshape(-1, gaps.shape[-1]), self.metric))
-        return smooth.reshape(gaps.shape[:-1]) + self.noise[0] * matern(jnp, gaps / self.noise[1])
+    def _covariance(self, points: Array, nodes: Array) -> Array:
+        smooth = correlation(dot(points, self.metric), dot(nodes, self.metric))
+        return smooth + self.noise[0] * correlation(points / self.noise[1], nodes / self.noise[1])
 
     def features(self, unit: Array) -> Array:
         """The covariance with each run, 1, and the parameters."""
-        near = self._covariance(unit[None] - self.nodes)
+        near = self._covariance(unit, self.nodes)
         return jnp.concatenate([near, jnp.ones(1, unit.dtype), unit])
 
     def deviation(self, mu: Array, q: Float[Array, " runs"]) -> Float[Array, ""]:
         """The standard deviation of the error of these weights, for a process of unit variance."""
         nodes = jnp.concatenate([self.unit(mu)[None], self.nodes])
         error = jnp.concatenate([-jnp.ones(1, q.dtype), q])
-        variance = dot(error, dot(self._covariance(nodes[:, None] - nodes[None]), error))
+        variance = dot(error, dot(self._covariance(nodes, nodes), error))
         return safe_sqrt(jnp.maximum(variance, 0))
 
 
@@ -157,7 +163,7 @@ class Kriging(NamedTuple):
         gaps, trend = nodes[kept, None] - nodes[kept], linear_trend(nodes[kept])
         nearest = np.min(np.linalg.norm(gaps, axis=-1) + np.eye(len(kept)), axis=1)
         noise = np.array([self.noise + _JITTER, _NOISE_LENGTH * np.median(nearest)])
-        covariance = matern(np, gaps @ self.metric) + noise[0] * matern(np, gaps / noise[1])
+        covariance = matern(gaps @ self.metric) + noise[0] * matern(gaps / noise[1])
         tail = np.c_[np.ones(len(kept)), nodes[kept]] @ trend
         system = np.block([[covariance, tail], [tail.T, np.zeros((tail.shape[1],) * 2)]])
         inverse = np.linalg.inv(system)[: len(kept)]
@@ -180,7 +186,7 @@ def _likeliest(nodes: np.ndarray, directions: np.ndarray, products: np.ndarray) 
 
     def surprise(logarithms: np.ndarray) -> tuple[float, np.ndarray]:
         scaled, noise = gaps @ directions / np.exp(logarithms[:-1]), np.exp(logarithms[-1])
-        reduced = contrasts.T @ (matern(np, scaled) + noise * np.eye(len(nodes))) @ contrasts
+        reduced = contrasts.T @ (matern(scaled) + noise * np.eye(len(nodes))) @ contrasts
         inverse = contrasts @ np.linalg.solve(reduced, contrasts.T)
         misfit, prior = np.sum(inverse * products), (logarithms - mean) / deviation
         value = len(reduced) * np.log(misfit) + np.linalg.slogdet(reduced)[1]

@@ -5,6 +5,7 @@ The maps slide along it, so its nodes never need the flow of those inside.
 
 from typing import Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,12 +39,19 @@ def _skin(tracker: Tracker, nodes: np.ndarray) -> tuple[Tracker, np.ndarray]:
     return cast(skin, tracker.vertices.dtype), kept
 
 
+def _with_whole_vectors(fields: np.ndarray, walls: list[SlipWall]) -> np.ndarray:
+    """A slip wall mixes a vector's components."""
+    vectors = [wall.fields for wall in walls if np.isin(wall.fields, fields).any()]
+    return np.unique(np.concatenate([fields, *vectors]))
+
+
 class WallFrame(AlignedDictionary):
-    """It decodes only those of the mesh's `nodes` that are on the boundary."""
+    """It decodes only some `fields` at some `nodes` of the boundary. The rest are one run's."""
 
     dictionary: Dictionary
     inner: FlowFrame
     nodes: Int[Array, " n"]
+    fields: tuple[int, ...] = eqx.field(static=True)
 
     @staticmethod
     def suits(space: AbstractSpace, cells: np.ndarray) -> bool:
@@ -52,37 +60,43 @@ class WallFrame(AlignedDictionary):
         return nodal and bool(np.asarray(space.tracker.rank)[cells].all())  # type: ignore[attr-defined]
 
     @classmethod
-    def of(cls, space: FlowFrame, cells: np.ndarray) -> Self:
+    def of(cls, space: FlowFrame, fields: np.ndarray, cells: np.ndarray) -> Self:
         """For cells that it `suits`."""
         whole = jax.tree.map(np.asarray, space)
         tracker, kept = _skin(whole.tracker, cells)
         nodes = kept[: len(tracker.home)]
+        walls = [own for own in whole.walls if np.isin(own.nodes, nodes).any()]
+        fields = _with_whole_vectors(fields, walls)
 
         def wall(own: SlipWall) -> SlipWall:
             near = np.isin(own.nodes, nodes)
             places = indices(np.searchsorted(nodes, own.nodes[near]))
-            return SlipWall(own.fields, places, own.normals[..., near])
+            vector = indices(np.searchsorted(fields, own.fields))
+            return SlipWall(vector, places, own.normals[..., near])
 
+        runs = replace(whole.dictionary, snapshots=whole.dictionary.snapshots[..., nodes])
         inner = replace(
             whole,
-            dictionary=replace(whole.dictionary, snapshots=whole.dictionary.snapshots[..., nodes]),
+            dictionary=replace(runs, snapshots=runs.snapshots[:, :, fields]),
             tracker=tracker,
             modes=whole.modes[..., nodes, :],
-            walls=tuple(wall(own) for own in whole.walls if np.isin(own.nodes, nodes).any()),
-            aligned=whole.aligned[..., kept, :],
-            corrections=whole.corrections[:, nodes],  # They are read linearly, along the boundary.
-            **{name: getattr(whole, name)[..., nodes] for name in ("mobility", "in_place", "held")},
+            walls=tuple(wall(own) for own in walls if np.isin(own.fields, fields).any()),
+            aligned=whole.aligned[..., *np.ix_(kept, fields)],
+            # They are read linearly, along the boundary.
+            corrections=whole.corrections[:, *np.ix_(nodes, fields)],
+            mobility=whole.mobility[:, nodes],
+            bounds=whole.bounds[:, fields],
+            **{x: getattr(whole, x)[..., *np.ix_(fields, nodes)] for x in ("in_place", "held")},
         )
-        inner = jax.tree.map(jnp.asarray, inner)
-        return cls(inner.dictionary, inner, indices(nodes))
+        return jax.device_put(cls(runs, inner, indices(nodes), tuple(fields.tolist())))
 
     @property
     def room(self) -> int:
         return self.inner.room
 
     def select(self, members: Numbers) -> "WallFrame":
-        inner = self.inner.select(members)
-        return WallFrame(inner.dictionary, inner, self.nodes)
+        parts = self.dictionary.select(members), self.inner.select(members)
+        return WallFrame(*parts, self.nodes, self.fields)
 
     def start(self, weights: Array) -> Array:
         return self.inner.start(weights)
@@ -91,12 +105,17 @@ class WallFrame(AlignedDictionary):
         assert cells is not None
         return jnp.searchsorted(self.nodes, cells, method="scan_unrolled").astype(cells.dtype)
 
+    def _filled(self, state: Array, own: Array) -> Array:
+        rows, run = dict(zip(self.fields, state, strict=True)), self.dictionary.snapshots[-1, 0]
+        return jnp.stack([rows.get(field, row) for field, row in enumerate(run[:, own])])
+
     def decode(
         self, q: Array, step: Step, cells: Array | None = None, stored: bool = False
     ) -> Array:
-        return self.inner.decode(q, step, self._own(cells), stored)
+        return self._filled(self.inner.decode(q, step, own := self._own(cells), stored), own)
 
     def reconstruct(
         self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array
     ) -> Array:
-        return self.inner.reconstruct(q, step, self._own(cells), stored, mu)
+        own = self._own(cells)
+        return self._filled(self.inner.reconstruct(q, step, own, stored, mu), own)

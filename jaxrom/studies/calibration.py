@@ -189,4 +189,6 @@ def calibrate(
         unit = jnp.clip(jnp.nan_to_num(parameters.unit(parameters.table(starts), box)), 0, 1)
     steps = require_count("steps", steps, 0)
     unit = unit.astype(box.dtype)
-    return _search(solver, prepared, values, noise, box, unit, optimizer, steps, known)
+    return _search(
+        prepared.narrowed(solver), prepared, values, noise, box, unit, optimizer, steps, known
+    )

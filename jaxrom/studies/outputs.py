@@ -16,7 +16,7 @@ from jaxrom.core.arrays import is_concrete
 from jaxrom.core.checkpoints import calls_python, constants_of, digest
 from jaxrom.core.hints import Numbers
 from jaxrom.core.status import nan_on_failure
-from jaxrom.models.solver import AbstractSolver, Solution
+from jaxrom.models.solver import AbstractSolver, Probes, Solution
 
 _MOST_PROBES = 64
 
@@ -63,6 +63,11 @@ class _Picker:
     __iter__ = None  # Iterating would otherwise go through `__getitem__`.
 
 
+def _traced(function: Callable, *solutions: Solution) -> jax.stages.Traced:
+    """Returning the arguments keeps them all, and still lets unused work be dropped."""
+    return jax.jit(lambda *given: (function(*given), given)).trace(*solutions)
+
+
 class Output:
     """`output(solver.solve(mu, times=times))`, which asks for probes when it can.
 
@@ -86,21 +91,20 @@ class Output:
         self.times = None if times is None else np.asarray(times, float).ravel()
         self._function = function or (lambda sol: sol.state if times is None else sol.states)
         self._size, self._shape = math.prod(solver.shape), solver.shape
-        self._blank = blank_solution(solver, self.times)
-        self.cells = None if function is None else self._cells_read(solver)
+        self._blank = blank_solution(solver._bare(), self.times)
+        self.probes = None if function is None else self._probes_read(solver)
         blank = self._blank
-        if (cells := self.cells) is not None:
+        if self.probes is not None:
+            count = len(self.probes.cells)
 
             def narrowed(state: Any) -> Any:
-                shape = (*state.shape[: -len(solver.shape)], len(cells))
+                shape = (*state.shape[: -len(solver.shape)], count)
                 return jax.ShapeDtypeStruct(shape, state.dtype)
 
             states = None if blank.states is None else narrowed(blank.states)
             blank = dataclasses.replace(blank, state=narrowed(blank.state), states=states)
         try:
-            # Returning the solution keeps every argument, and lets what is unused be dropped.
-            traced = jax.jit(lambda solution: (self._apply(solution), solution)).trace(blank)
-            lowered = traced.lower()
+            lowered = (traced := _traced(self._apply, blank)).lower()
         except (TypeError, AttributeError) as error:
             cause = str(error).partition("\n")[0]
             raise TypeError(
@@ -110,14 +114,15 @@ class Output:
             ) from error
         self.shapes = lowered.out_info[0]
         constants = digest([x for x in constants_of(traced) if is_concrete(x)])
-        known = [None if x is None else x.tobytes() for x in (self.times, self.cells, constants)]
+        arrays = self.times, constants, *(self.probes or ())
+        known = [None if x is None else x.tobytes() for x in arrays]
         text = lowered.as_text()
         if differentiated:  # Equal values may hide different rules, as `stop_gradient` does.
             if not all(np.issubdtype(x.dtype, np.floating) for x in jax.tree.leaves(self.shapes)):
                 raise TypeError(
                     "Only floating outputs have derivatives; get the others from sweep."
                 )
-            text += jax.jit(self._with_slope, keep_unused=True).lower(blank, blank).as_text()
+            text += _traced(self._with_slope, blank, blank).lower().as_text()
         # A callback's code is not in the program, so nothing can show that it is the same.
         opaque = calls_python(text)
         self._key = (text, lowered.out_tree, *known, object() if opaque else None)
@@ -145,11 +150,11 @@ class Output:
             raise TypeError("The output does more with a state than pick a few known entries.")
         return found
 
-    def _cells_read(self, solver: AbstractSolver) -> np.ndarray | None:
+    def _probes_read(self, solver: AbstractSolver) -> Probes | None:
         read: list[np.ndarray] = []
 
         def record(state: Array, entries: np.ndarray) -> Array:
-            read.append(entries.ravel() % self._size)
+            read.append(entries.ravel())
             return jnp.zeros(entries.shape, state.dtype)
 
         try:
@@ -158,13 +163,15 @@ class Output:
             raise IndexError(str(error)) from None
         except Exception:  # A real mistake fails again, with its own message, on the whole state.
             return None
-        cells = np.unique(np.concatenate(read)) if read else np.zeros(0, int)
+        rows, cells = np.divmod(np.concatenate([np.zeros(0, int), *read]), self._size)
+        found = Probes(np.unique(rows % len(solver.fields)), cells := np.unique(cells))
         few = len(cells) <= min(_MOST_PROBES, self._size // 16)
-        return cells if len(cells) and (few or solver._narrows(cells)) else None
+        return found if len(cells) and (few or solver._narrows(cells)) else None
 
     def _apply(self, solution: Solution) -> PyTree:
-        if (cells := self.cells) is None:
+        if self.probes is None:
             return jax.tree.map(jnp.asarray, self._function(solution))
+        cells = self.probes.cells
 
         def fetch(state: Array, entries: np.ndarray) -> Array:
             rows = state.reshape(-1, len(cells))
@@ -172,11 +179,13 @@ class Output:
 
         return self._with_pickers(solution, fetch)
 
+    def narrowed(self, solver: AbstractSolver) -> AbstractSolver:
+        """The solver to call this with: it may answer nothing that the output does not read."""
+        return solver._bare() if self.probes is None else solver._narrowed(self.probes)
+
     def __call__(self, solver: AbstractSolver, mu: Array) -> tuple[PyTree, Solution]:
         """The output, with NaN for its floating parts after a failure, and the solution."""
-        probes = (
-            None if self.cells is None else np.transpose(np.unravel_index(self.cells, self._shape))
-        )
+        probes = self.probes and np.transpose(np.unravel_index(self.probes.cells, self._shape))
         solution = solver.solve(mu, times=self.times, probes=probes)
         value = self._apply(solution)
         value = jax.tree.map(

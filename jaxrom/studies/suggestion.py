@@ -79,7 +79,7 @@ class _Process:
 
     def prior(self, one: Table, other: Table) -> np.ndarray:
         return matern(
-            np, scipy.spatial.distance.cdist(one @ self.metric, other @ self.metric)[..., None]
+            scipy.spatial.distance.cdist(one @ self.metric, other @ self.metric)[..., None]
         )
 
     def posterior(self, unit: Table) -> Float[np.ndarray, "n n"]:

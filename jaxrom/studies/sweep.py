@@ -1,5 +1,6 @@
 """Solutions, or their derivatives, at many parameters."""
 
+import contextlib
 import dataclasses
 import math
 from collections.abc import Callable
@@ -44,16 +45,18 @@ class Sweep(HasStatus):
     from_full_model: np.ndarray | None = None
 
 
-def _chunk(solver: AbstractSolver, output: Output) -> int:
+def _chunk(solver: AbstractSolver, output: Output, slopes: bool = False) -> int:
     """Points per call: what fits in a CPU's cache, or fills a GPU, whatever the batch size."""
     values = len(solver.fields) * math.prod(solver.shape)
     direct = isinstance(solver, Rom) and not isinstance(solver.indicator, WholeResidual)
-    if direct and output.cells is not None:
+    if direct and output.probes is not None:
         values = 2048
     elif output.times is not None:
         values *= 1 + len(output.times) // 8
     values += solver.fit.room + solver.space.room if isinstance(solver, Rom) else 0
     room = batch_room() if direct or jax.default_backend() != "cpu" else 2**13
+    if slopes and solver._suits_reverse_mode():  # It keeps what the forward pass found.
+        values *= 2
     return power_below(min(room // values, 2**12))
 
 
@@ -67,6 +70,12 @@ def _value_and_derivative(shared: tuple[AbstractSolver, Output], mu: Array) -> t
         found = _value(shared, mu)
         return found[0], found
 
+    solver, output = shared
+    outputs = sum(math.prod(x.shape) for x in jax.tree.leaves(output.shapes))
+    if solver._suits_reverse_mode() and outputs < mu.size:
+        with contextlib.suppress(ValueError):  # The output may hold a `while_loop`.
+            derivative, found = jax.jacrev(twice, has_aux=True)(mu)
+            return *found, derivative
     derivative, found = jax.jacfwd(twice, has_aux=True)(mu)
     return *found, derivative
 
@@ -77,8 +86,8 @@ _at_one_point: Callable = eqx.filter_jit(_value_and_derivative)
 def _prepared(
     solver: AbstractSolver, function: Callable | None, times: Numbers | None, slopes: bool
 ) -> tuple[AbstractSolver, Output]:
-    output = Output(solver := solver._bare(), function, times, slopes)
-    return solver if output.cells is None else solver._narrowed(output.cells), output
+    output = Output(solver, function, times, slopes)
+    return output.narrowed(solver), output
 
 
 def differentiated(
@@ -122,8 +131,8 @@ def _run(
     **options: Any,
 ) -> Sweep:
     def prepare(solver: AbstractSolver) -> Callable[[np.ndarray], Sweep]:
-        solver, prepared = _prepared(solver, output, times, what is _value_and_derivative)
-        size = _chunk(solver, prepared) if chunk is None else require_count("chunk", chunk)
+        solver, prepared = _prepared(solver, output, times, slopes := what is _value_and_derivative)
+        size = _chunk(solver, prepared, slopes) if chunk is None else require_count("chunk", chunk)
         # Each padded point of a residual fit would cost a minimisation at every step.
         costly = isinstance(solver, Rom) and isinstance(solver.fit, ResidualFit)
         own = options | {"free": 1} if costly else options

@@ -38,7 +38,7 @@ def smoother(nodes: Nodes, metric: np.ndarray, noise: float = _NOISES[0]) -> Smo
     """By default it all but interpolates."""
     trend = linear_trend(nodes)
     scaled, tail = nodes @ metric, np.c_[np.ones(len(nodes)), nodes] @ trend
-    inverse = np.linalg.inv(matern(np, scaled[:, None] - scaled) + noise * np.eye(len(nodes)))
+    inverse = np.linalg.inv(matern(scaled[:, None] - scaled) + noise * np.eye(len(nodes)))
     slopes = np.linalg.solve(tail.T @ inverse @ tail, tail.T @ inverse)
     return Smoother(metric, noise, np.r_[inverse - inverse @ tail @ slopes, trend @ slopes])
 
@@ -79,7 +79,7 @@ class Denoiser:
 
     def __init__(self, nodes: Nodes, metric: np.ndarray) -> None:
         scaled, free = nodes @ metric, linear_contrasts(nodes)
-        spectrum, turns = np.linalg.eigh(free.T @ matern(np, scaled[:, None] - scaled) @ free)
+        spectrum, turns = np.linalg.eigh(free.T @ matern(scaled[:, None] - scaled) @ free)
         self._basis = (free @ turns).astype(np.float32)
         self._removed = (_NOISES[:, None] / (spectrum + _NOISES[:, None])).astype(np.float32)
 
