@@ -1,7 +1,7 @@
 """Find each run's velocity field: the one whose flow makes the runs predict each other best."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -15,7 +15,8 @@ from jaxrom.alignment.settings import Registration
 from jaxrom.alignment.velocity_modes import velocity_modes
 from jaxrom.core.contexts import numpy_promotion
 from jaxrom.core.hints import AnyArray
-from jaxrom.core.parallel import in_threads
+from jaxrom.core.memory import memory_limit
+from jaxrom.core.parallel import at_once, in_threads
 from jaxrom.core.phases import counted
 from jaxrom.geometry.elements import Sparse
 from jaxrom.geometry.mesh import Mesh
@@ -28,6 +29,7 @@ Runs = Float[np.ndarray, "runs vertices fields"]
 Place = tuple[np.ndarray, np.ndarray]  # `Places`, on the host.
 Path = tuple[Place, Place]
 _LONGER = 2.5  # A step that fell short is tried so much longer, up to its cube.
+_AMPLE = 8000  # Bytes for a run's vertex: several times what one start takes.
 
 
 def leading_fields(mesh: Mesh) -> slice:
@@ -197,6 +199,13 @@ class _Level(NamedTuple):
         return now
 
 
+def _each_improved(levels: Sequence[_Level], starts: list[_Maps]) -> Iterator[_Trial]:
+    """Side by side where memory is ample, since half of a step's work takes one core."""
+    ample = _AMPLE * math.prod(levels[0].runs.shape[:2]) < memory_limit()
+    pairs = zip(levels, starts, strict=True)
+    return (in_threads if ample else map)(lambda pair: pair[0].improved(pair[1]), pairs)
+
+
 def _few(modes: np.ndarray, coefficients: np.ndarray, lost: float) -> tuple[np.ndarray, np.ndarray]:
     """The leading principal components of the velocities."""
     left, spread, right = np.linalg.svd(coefficients, full_matrices=False)
@@ -241,15 +250,22 @@ def register(
     varying = np.flatnonzero(np.ptp(runs, axis=0).any(axis=0))[leading_fields(mesh.mesh)]
     runs = runs[..., varying] - runs[..., varying].mean(axis=(0, 1))
     runs /= np.where((spread := runs.std(axis=1).mean(axis=0)) > 0, spread, 1)
-    if not runs.size or not (modes := velocity_modes(mesh, runs, settings)).size:
-        return np.zeros((0, *mesh.vertices.shape)), np.zeros((len(nodes), 0))
+    nothing = np.zeros((0, *mesh.vertices.shape)), np.zeros((len(nodes), 0))
+    if not runs.size:
+        return nothing
+    # The flow compiles while the modes are found.
+    modes, still = at_once(
+        lambda: velocity_modes(mesh, runs, settings),
+        lambda: flows(tracker, np.zeros((1, *mesh.vertices.shape))) * len(nodes),
+    )
+    if not modes.size:
+        return nothing
     contrast, penalty, near = _contrasts(nodes, None, settings)
     widest = max(settings.widest_blur * mesh.count ** (1 / mesh.dimension), settings.least_blur)
     blurs = [*(widest / 2.0 ** np.arange(round(np.log2(widest)) + 1)), 0]
     step = averaging_step(mesh.links)
     swells = -mesh.gradient.T @ modes.reshape(-1, modes.shape[2])
     swells = blurred(step, swells[None], settings.least_blur)[0] / 2
-    still = flows(tracker, np.zeros((1, *mesh.vertices.shape))) * len(nodes)
     starts = [_Maps(np.zeros((len(nodes), 0)), still)] * 2
     for number, blur in enumerate(counted(blurs, "registering")):
         some = modes[..., : settings.first_modes << number]
@@ -265,9 +281,9 @@ def register(
         )
         if number < 2:
             levels = level, level._replace(contrast=near)
-            starts = [own.improved(x).maps for own, x in zip(levels, starts, strict=True)]
+            starts = [trial.maps for trial in _each_improved(levels, starts)]
             continue
-        best = min(map(level.improved, starts), key=lambda trial: trial.cost).maps
+        best = min(_each_improved([level] * len(starts), starts), key=lambda trial: trial.cost).maps
         starts = [best]
         if blur:  # The runs now show which parameters matter.
             slopes = mesh.gradients((aligned := level.aligned(best.places)).mean(axis=0))

@@ -141,7 +141,7 @@ def _answer(
 
     instants = None if times is None else solver._checked_times(times)
     key = checksum_of(options.source), options.boundary
-    parts, loads = traced_once(program, [real(mu), instants, *arrays], key)
+    parts, loads = jax.device_get(traced_once(program, [real(mu), instants, *arrays], key))
     return Solution(**parts, fields=solver.fields), {x: loads[x] for x in _LOADS if x in loads}
 
 

@@ -20,7 +20,7 @@ from jaxrom.files.sources.names import in_order
 from jaxrom.files.tables import read_columns
 from jaxrom.files.text import is_number
 from jaxrom.models.model import AbstractModel
-from jaxrom.models.parameters import Parameters
+from jaxrom.models.parameters import Parameters, as_vector
 from jaxrom.models.solver import AbstractSolver
 from jaxrom.rom.rom import Rom
 from jaxrom.training.snapshots import Snapshots
@@ -118,9 +118,8 @@ def point_from(text: str, parameters: Parameters) -> np.ndarray:
             f"A point is {parameters.size} finite number(s), for {', '.join(parameters.names)}, "
             f"with decimal points and separated by commas; got {text!r}."
         )
-    return np.asarray(
-        parameters.vector(dict(zip(names, values, strict=True)) if any(names) else values)
-    )
+    given = dict(zip(names, values, strict=True)) if any(names) else values
+    return np.asarray(as_vector(parameters, given))
 
 
 def points_from(options: argparse.Namespace, solver: AbstractSolver) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The command line: arguments, set-up, errors and exit codes."""
 
 import argparse
+import gc
 import json
 import os
 import sys
@@ -202,6 +203,8 @@ def _show(result: dict[str, object], indent: str = "") -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
+    if arguments is None:  # The process is ours: no collection need walk through the imports.
+        gc.freeze()
     options = _parser().parse_args(arguments)
     _configure(options.float32)
     try:

@@ -3,13 +3,14 @@
 import contextlib
 import contextvars
 import functools
+import operator
 import os
 import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -148,6 +149,11 @@ def in_threads(work: Callable[[Job], Result], jobs: Iterable[Job]) -> Iterator[R
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def at_once(*works: Callable[[], Any]) -> list[Any]:
+    """The result of each, from threads."""
+    return list(in_threads(operator.call, works))
 
 
 def map_points(

@@ -57,10 +57,9 @@ def _guess(whole: np.ndarray, weights: np.ndarray, row: int) -> np.ndarray | int
     """In whole numbers, so that it is the same on every machine, even where it overflows."""
     if not row:
         return 0
-    before = range(max(row - 1 - weights.shape[1], 0), row - 1)
-    change = sum(
-        weights[row, other + 1 - row] * (whole[other] - whole[row - 1]) for other in before
-    )
+    before = whole[max(row - 1 - weights.shape[1], 0) : row]
+    own = weights[row, weights.shape[1] + 1 - len(before) :]
+    change = np.einsum("k,kn->n", np.append(own, -own.sum()), before)
     return whole[row - 1] + (change >> _PLACES)
 
 
@@ -121,18 +120,20 @@ def unpacked(name: str, way: Way, entries: Mapping[str, np.ndarray]) -> np.ndarr
     """The inverse of `packed`."""
     planes, size = entries[name], np.dtype(way.bits or np.int64).itemsize
     require_memory(32.0 * planes[0].size, f"Unpacking {name}", "Use a larger machine")
-    folded = np.zeros((*planes.shape[1:], size), np.uint8)
-    for number, plane in enumerate(planes[:size]):
-        folded[..., number] = plane
-    folded = folded.view(f"<u{size}").reshape(planes.shape[1], -1)
-    whole = ((folded >> 1) ^ -(folded & 1)).view(f"<i{size}")
+    folded = np.zeros((planes.shape[1], planes[0, 0].size), f"<u{size}")
+    for plane in planes[:size][::-1]:
+        folded <<= 8
+        folded |= plane.reshape(folded.shape)
+    whole, signs = folded.view(f"<i{size}"), (planes[0] & 1).astype(np.int8).reshape(folded.shape)
+    folded >>= 1
+    whole ^= -signs
     if way.bits is not None:
         rows = np.cumsum(whole, 0, whole.dtype).view(way.bits)
     else:
         for row in range(len(whole)):
             whole[row] += _guess(whole, entries[f"{name}.weights"], row)
-        rows = np.ldexp(whole.astype(float), entries[f"{name}.exponents"])
-    return np.moveaxis(rows.reshape(planes.shape[1:]), 0, way.axis).astype(way.dtype, "C")
+        rows = np.ldexp(whole, entries[f"{name}.exponents"])
+    return np.asarray(np.moveaxis(rows.reshape(planes.shape[1:]), 0, way.axis), way.dtype, "C")
 
 
 def in_pieces(arrays: Entries) -> tuple[dict[str, tuple[int, int]], Entries]:
