@@ -14,6 +14,8 @@ from jaxrom.spaces.resampling import interpolate
 from jaxrom.spaces.weights import SCHEMES, Interpolant
 from tests.helpers import assert_near, error, variation
 
+weights_at_each = jax.jit(lambda weights, points: jax.vmap(weights)(points))
+
 
 @pytest.mark.quick
 @given(seed=st.integers(0, 999), count=st.integers(1, 9), size=st.integers(1, 3))
@@ -22,9 +24,7 @@ def test_weights_interpolate(seed, count, size):
         np.random.default_rng(seed).permuted(np.tile(np.arange(count), (size, 1)), axis=1).T * 1e6
     )
     for scheme in SCHEMES:
-        weights = jax.jit(lambda w, x: jax.vmap(w)(x))(
-            Interpolant(scheme, 0.3).weights(points), points
-        )
+        weights = weights_at_each(Interpolant(scheme, 0.3).weights(points), points)
         assert_near(weights, np.eye(count), 1e-7)
 
 

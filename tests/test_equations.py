@@ -175,10 +175,16 @@ def test_control_volumes_lose_what_the_scheme_does(water, periodic):
         order=2,
     )
     mu, knots = jnp.ones(1), jnp.linspace(0, 400, 81)
-    lost = Balance(model.scheme, mu, True).steady(
-        knots, jnp.tile(wave(knots / 400), (1 + water, 1))
-    )
-    wanted = model.residual(model.initial_state(mu), mu).reshape(-1, 80, 5).sum(axis=2) / 400
+
+    @jax.jit
+    def both(mu, knots):
+        w = jnp.tile(wave(knots / 400), (1 + water, 1))
+        lost = Balance(model.scheme, mu, True).steady(knots, w)
+        return lost, model.residual(model.initial_state(mu), mu).reshape(-1, 80, 5).sum(
+            axis=2
+        ) / 400
+
+    lost, wanted = map(np.asarray, both(mu, knots))
     inner = slice(None) if periodic else slice(1, -1)
     assert_near(lost[:, 0, inner][:, inner], wanted[:, inner], 0.01)
 

@@ -126,6 +126,7 @@ def test_the_defect_is_the_mass_that_a_wrong_shock_speed_misplaces(even, most):
     mu, w = jnp.zeros(1), jnp.tile(jnp.array([3.0, 3, 1, 1]), (1, 1, 2, 1))
     balance = Balance(model.scheme, mu, even)
 
+    @jax.jit
     def defect(shock):
         knots = jnp.array([[[0, 20, 20, 100], [0, shock, shock, 100]]], float)
         initial = balance.totals(lambda cells: model.initial_state(mu, cells), most)

@@ -189,6 +189,8 @@ class AbstractSolver(eqx.Module):
 
     def _read(self, solution: Solution, fields: np.ndarray, cells: AnyArray) -> Array:
         """Some entries of a state on a mesh, at the least cost."""
+        if isinstance(solution.state, jax.Array):  # One program, where indexing would take six.
+            return _entries(solution.state, fields, cells)
         return solution.state[fields, cells]
 
     def _suits_reverse_mode(self) -> bool:
@@ -200,6 +202,7 @@ class AbstractSolver(eqx.Module):
         return self
 
 
+_entries = jax.jit(lambda state, fields, cells: state[fields, cells])
 # Taking a ROM apart costs more than its query.
 _TAKEN_APART: WeakKeyDictionary[AbstractSolver, tuple[Skeleton, list]] = WeakKeyDictionary()
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxrom.core.arrays import namespace, safe_sqrt
 from jaxrom.core.modules import replace
@@ -14,7 +14,7 @@ from jaxrom.geometry.mesh import Mesh
 from jaxrom.models.case import Case, FreeStream
 from jaxrom.models.loads import Wetted
 from jaxrom.models.solver import AbstractSolver, Solution
-from jaxrom.models.tabulated import Tabulated, case_behind
+from jaxrom.models.tabulated import Shapes, Tabulated, case_behind
 
 Fields = dict[str, Array]
 
@@ -80,17 +80,23 @@ def reported_walls(solver: AbstractSolver) -> tuple[str, ...]:
     return case.walls if known and set(case.walls) <= set(solver.grid.boundaries) else ()
 
 
+@eqx.filter_jit
+def _moved(shapes: Shapes, places: Array, axes: tuple[int, ...], mu: Array) -> Array:
+    return places.at[..., axes].set(shapes.at(mu).reshape(*places.shape[:-1], -1))
+
+
 def _places(solver: AbstractSolver, mu: Array, nodes: Array) -> Array:
     """Where some nodes lie at a parameter point, in three coordinates."""
     model = getattr(solver, "model", solver)
-    if not isinstance(model, Tabulated) or (shapes := model.shapes) is None:
-        return model.grid_at(mu).xyz[nodes]  # type: ignore[union-attr]
-    mesh = model.grid
+    shapes = model.shapes if isinstance(model, Tabulated) else None
+    mesh = model.grid if shapes is not None else model.grid_at(mu)
     assert isinstance(mesh, Mesh) and mesh.xyz is not None
-    xp = namespace((shapes, nodes))
-    moved = replace(shapes, nodes=xp.asarray(shapes.nodes)[:, nodes.ravel()]).at(mu)
-    found = jnp.asarray(xp.asarray(mesh.xyz)[nodes])
-    return found.at[..., mesh.axes].set(moved.reshape(*nodes.shape, -1))
+    xp = namespace((mesh.xyz, shapes, nodes))
+    found = xp.asarray(mesh.xyz)[nodes]
+    if shapes is None:
+        return found
+    own = replace(shapes, nodes=xp.asarray(shapes.nodes)[:, nodes.ravel()])
+    return _moved(own, found, mesh.axes, mu)
 
 
 def on_a_mesh(
@@ -117,27 +123,29 @@ def on_a_mesh(
     places = mesh.xyz[facets] if solution.grid else _places(solver, mu, facets)
     used = _stress_fields(solver.fields, case)
     values = solver._read(solution, np.array([*used.values()])[:, None, None], index)
-    fields = dict(zip(used, values, strict=True))
-    return _stresses(fields, facets, places, mesh.axes, len(mesh.xyz) * mesh.at_nodes, case, mu)
+    nodes = len(mesh.xyz) if mesh.at_nodes else None
+    return _stresses(tuple(used), values, facets, places, mesh.axes, nodes, case, mu)
 
 
 @eqx.filter_jit
 def _stresses(
-    fields: Fields,
+    names: tuple[str, ...],
+    values: Float[Array, "fields facets corners"],
     facets: Array,
     places: Array,
     axes: tuple[int, ...],
-    nodes: int,
+    nodes: int | None,
     case: Case | None,
     mu: Array,
 ) -> tuple[Wetted, FreeStream | None]:
-    """From the fields at the facets' corners. `nodes` is the number of those that hold values."""
+    """`nodes` is the mesh's number of those, or None if its values are in cells."""
+    fields = dict(zip(names, values, strict=True))
     stream = None if case is None or case.stream is None else case.at(case.stream, mu)
     listed = places[..., axes].reshape(facets.size, -1)
     normals = facet_normals(listed, np.arange(facets.size).reshape(facets.shape))
     areas = jnp.zeros((len(facets), 3), normals.dtype).at[:, np.array(axes)].set(normals)
     corners = (jnp.diff(facets, axis=1, prepend=-1) != 0).astype(normals.dtype)
     shares = corners / corners.sum(axis=1, keepdims=True)
-    if (shear := _shear(fields, stream)) is not None and nodes:
+    if (shear := _shear(fields, stream)) is not None and nodes is not None:
         shear *= _straightness(facets, shares[..., None] * areas[:, None], nodes)
     return Wetted(places, shares, areas, _pressure(fields, case, mu), shear, axes), stream

@@ -241,7 +241,7 @@ class Rom(AbstractSolver):
 
     def _read(self, solution: Solution, fields: np.ndarray, cells: AnyArray) -> Array:
         found = wall_queries.solved_again(self, solution, fields, cells)
-        return solution.state[fields, cells] if found is None else found
+        return AbstractSolver._read(self, solution, fields, cells) if found is None else found
 
     def _bare(self) -> Self:
         return replace(self, report=None)

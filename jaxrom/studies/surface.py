@@ -23,6 +23,7 @@ from jaxrom.models.loads import Surface, Wetted, loads
 from jaxrom.models.mesh_scheme import MeshScheme
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.models.walls import on_a_mesh
+from jaxrom.rom.local_error import Scatter
 from jaxrom.rom.other_meshes import moved_to
 from jaxrom.rom.rom import Rom
 
@@ -170,13 +171,17 @@ def surface(
         own = _surface(solver, other, scheme, boundary, chord, origin)
         return tuple(getattr(own, name) for name in _ESTIMATED)
 
-    every = jax.lax.stop_gradient(
-        jax.vmap(coefficients)(jnp.concatenate([likely.state[None], likely.others]))
-    )
-    errors = (_ONE_NUMBER * likely.factors[0] * likely.mean(jnp.abs(x[1:] - x[:1])) for x in every)
+    states = jnp.concatenate([likely.state[None], likely.others])
+    errors = _load_errors(likely, jax.lax.stop_gradient(jax.vmap(coefficients)(states)))
     return replace(
         found, **{f"{name}_error": x for name, x in zip(_ESTIMATED, errors, strict=True)}
     )
+
+
+@jax.jit
+def _load_errors(likely: Scatter, every: tuple[Array, ...]) -> list[Array]:
+    """From the loads of an answer, and after each those of the others."""
+    return [_ONE_NUMBER * likely.factors[0] * likely.mean(jnp.abs(x[1:] - x[:1])) for x in every]
 
 
 def _surface(
@@ -187,17 +192,17 @@ def _surface(
     chord: float,
     origin: Numbers | None,
 ) -> Surface:
-    assert solution.mu is not None
+    state, mu = solution.state, solution.mu
+    assert mu is not None
     names = None if boundary is None else require_names("boundary", boundary)
-    where = solution.state, solver.time_of(solver.steps), solution.mu
     if scheme is None:
         wetted, stream = on_a_mesh(solver, solution, names)
     elif solution.grid is not None:
         raise ValueError("A model's loads are its own mesh's fluxes. Solve without grid=.")
     elif isinstance(scheme, MeshScheme):
-        wetted, stream = _in_cells(scheme, names, *where)
+        wetted, stream = _in_cells(scheme, names, state, solver.time_of(solver.steps), mu)
     else:
-        wetted, stream = _on_a_grid(scheme, *where)
+        wetted, stream = _on_a_grid(scheme, state, solver.time_of(solver.steps), mu)
     if stream is not None and not isinstance(chord, _Unstated):
         length = require_positive("chord", chord) + 0 * stream.length
         stream = replace(
