@@ -1,6 +1,7 @@
 """The aligned space on a mesh: each run's map is the flow of a velocity field."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -100,10 +101,12 @@ class FlowFrame(AbstractDecodedBlend):
         own, runs = slice(self.first, self.first + self.shape[1]), self.dictionary.snapshots[slot]
         q, amounts = q[: len(runs)], q[len(runs) :]
         places = self.tracker.flow(-self.velocity(q, step)).some(own)
-        state = self.tracker.read(combine(q, self.aligned[slot]), places).T
+        # Where a user's program closes over these, XLA would transpose them as it compiles.
+        aligned, corrections = jax.lax.optimization_barrier((self.aligned, self.corrections))
+        state = self.tracker.read(combine(q, aligned[slot]), places).T
         state = self.mobility[slot][None] * state + combine(q, self.in_place[slot])
         if len(amounts):
-            state += self.tracker.linear(combine(amounts, self.corrections), places).T
+            state += self.tracker.linear(combine(amounts, corrections), places).T
         for wall in self.walls:
             state = wall(state, q, runs)
         low, high = self.bounds[..., None]
