@@ -78,10 +78,13 @@ def test_a_solution_that_was_changed_gives_its_own_loads(rom, wanted):
     assert_near(lowered.compile()(MU), 2 * wanted[0], 1e-10)
 
 
-def test_work_that_an_output_drops_is_not_lowered_for_its_derivatives(burgers):
-    large = jax.numpy.arange(1e5)
+def test_work_that_an_output_drops_is_neither_lowered_nor_exported(burgers, tmp_path):
+    """So it is with the error bars of loads, which read the whole ROM."""
+    large = jax.numpy.sin(np.arange(1e5))
 
     def output(solution):
         return (solution.state[0, 3], jax.jit(lambda x, y: x * y)(large, solution.mu))[0]
 
     assert len(Output(burgers, output, None, differentiated=True)._key[0]) < large.size
+    jaxrom.export(burgers, tmp_path / "program", output, platforms=["cpu"])
+    assert (tmp_path / "program").stat().st_size < large.nbytes

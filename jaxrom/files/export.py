@@ -3,12 +3,20 @@
 from collections.abc import Callable, Sequence
 
 import jax
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import Array, PyTree
 
 from jaxrom.core.checkpoints import atomic_write
 from jaxrom.core.hints import FilePath, Numbers
 from jaxrom.models.solver import AbstractSolver, Solution
 from jaxrom.studies.outputs import Output
+
+
+def _pruned(function: Callable[[Array], PyTree], example: Array) -> Callable[[Array], PyTree]:
+    """Without the work that it drops, whose arrays JAX would keep for a batch of any size."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    needed, structure = dce_jaxpr(traced.jaxpr, True, True)[0], jax.tree.structure(shapes)
+    return lambda x: jax.tree.unflatten(structure, jax.core.eval_jaxpr(needed, traced.consts, x))
 
 
 def export(
@@ -39,7 +47,8 @@ def export(
         return {"outputs": value, "status": solution.status}
 
     shape = jax.export.symbolic_shape(f"n, {solver.parameters.size}")
-    program = jax.export.export(jax.jit(jax.vmap(one)), platforms=list(platforms))
+    batch = jax.jit(jax.vmap(_pruned(one, solver.parameters.lower)))
+    program = jax.export.export(batch, platforms=list(platforms))
     data = program(jax.ShapeDtypeStruct(shape, solver.dtype)).serialize(vjp_order=1)
     with atomic_write(path) as file:
         file.write(data)

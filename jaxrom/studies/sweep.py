@@ -209,6 +209,10 @@ def sensitivities(
     checkpoint: FilePath | None = None,
     gather: bool = True,
 ) -> Sweep:
-    """As `sweep`, with the outputs' `derivatives` by each parameter as well."""
+    """As `sweep`, with the outputs' `derivatives` by each parameter as well.
+
+    They are found in forward mode; or in reverse, as by `jax.grad`, for a ROM that was aligned on
+    a mesh's cells and has more parameters than outputs.
+    """
     options = {"progress": progress, "checkpoint": checkpoint, "alone": not gather}
     return _run(_value_and_derivative, solver, mus, output, times, tolerance, chunk, **options)
