@@ -118,7 +118,7 @@ _KEYS_SINCE_2: dict[str, Tree] = {
     "report": {"scores": []},
     "tabulated": {"case": None, "shapes": None},
     "moving_frame": {"sampled": False},
-    "field_frame": {"corrections": None},
+    "field_frame": {"corrections": None, "carried": True},
     "conservation_defect": {"crowding": None},
     "calibrated_estimate": {"kriging": None, "by_indicator": False},
 }

@@ -99,7 +99,7 @@ SCHEMA = {
     "line_maps": _record(LineMaps, _MAPS),
     "field_maps": _record(FieldMaps, _MAPS),
     "node_maps": _record(NodeMaps, _MAPS),
-    "field_frame": _record(FieldFrame, "dictionary maps finals staged frames corrections"),
+    "field_frame": _record(FieldFrame, "dictionary maps finals staged frames corrections carried"),
     "staged": _record(Staged, "dictionary clocks times"),
     "reordered": _record(Reordered, "dictionary inner places order"),
     "rastered": _record(Rastered, "dictionary inner places nearest details"),
@@ -109,7 +109,7 @@ SCHEMA = {
     "flow_frame": _record(
         FlowFrame,
         "dictionary tracker modes coefficients aligned mobility in_place corrections held bounds "
-        "walls frames first",
+        "walls frames first carried",
     ),
     "history": _record(
         History, "dictionary box nodes instants metrics modes amounts totals units doubts limits"

@@ -42,8 +42,8 @@ class FieldFrame(AlignedDictionary):
         frames: the steps, or with time scales the scaled times, of the maps.
         finals: the runs at the final time, on a finer grid of the reference coordinates. With
             time scales the final time lies between keyframes, and there are none.
-        corrections: further final values, flattened, in the reference coordinates' cells. Their
-            amounts follow the weights.
+        corrections: further final values, flattened, whose amounts follow the weights. They are in
+            reference coordinates if they are `carried`.
     """
 
     dictionary: Dictionary
@@ -52,6 +52,7 @@ class FieldFrame(AlignedDictionary):
     staged: Staged | None
     frames: tuple[int, ...] = eqx.field(static=True)
     corrections: Float[Array, "corrections cells fields"] | None = None
+    carried: bool = eqx.field(static=True, default=True)
 
     @property
     def _warped(self) -> WarpedDictionary:
@@ -78,7 +79,7 @@ class FieldFrame(AlignedDictionary):
         return jnp.pad(weights, (0, 0 if self.corrections is None else len(self.corrections)))
 
     def uncorrected(self) -> "FieldFrame":
-        return replace(self, corrections=None)
+        return replace(self, corrections=None, carried=True)
 
     def _weights(self, q: Array) -> Array:
         return q[..., : len(self.parameters)]
@@ -121,7 +122,11 @@ class FieldFrame(AlignedDictionary):
         if self.corrections is None:
             return read(q, self.finals)
         modes = self.corrections.swapaxes(1, 2).reshape(-1, *self.shape)
-        return read(weights, self.finals) + read(q[len(weights) :], modes)
+        state, amounts = read(weights, self.finals), q[len(weights) :]
+        if self.carried:
+            return state + read(amounts, modes)
+        own = modes if cells is None else take(self.corrections.swapaxes(1, 2), cells)
+        return state + combine(amounts, own)
 
     def blend(self, q: Array, step: Step, cells: Array | None, stored: bool, mu: Array) -> Array:
         def warped() -> Array:

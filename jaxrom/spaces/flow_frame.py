@@ -46,7 +46,8 @@ class FlowFrame(AbstractDecodedBlend):
         aligned: the runs in reference coordinates.
         mobility: 1 where waves pass, and 0 where the runs are better blended as they lie.
         in_place: the rest of each run, with what it loses on its way there and back.
-        corrections: further values in reference coordinates. Their amounts follow the weights.
+        corrections: further values, whose amounts follow the weights. They are at the vertices in
+            reference coordinates if they are `carried`, and else at the mesh's points.
         first: the vertex of the mesh's first point.
         held: the values that stay as they are: all runs have the same on that whole boundary.
         bounds: the least and the greatest value of each field, where all runs reach the same.
@@ -59,12 +60,13 @@ class FlowFrame(AbstractDecodedBlend):
     aligned: Float[Array, "instants runs vertices fields"]
     mobility: Float[Array, "instants n"]
     in_place: Float[Array, "instants runs fields n"]
-    corrections: Float[Array, "corrections vertices fields"]
+    corrections: Float[Array, "corrections places fields"]
     held: Bool[Array, "fields n"]
     bounds: Float[Array, "2 fields"]
     walls: tuple[SlipWall, ...]
     frames: tuple[int, ...] = eqx.field(static=True)
     first: int = eqx.field(static=True)
+    carried: bool = eqx.field(static=True, default=True)
 
     @property
     def room(self) -> int:
@@ -89,7 +91,7 @@ class FlowFrame(AbstractDecodedBlend):
         return jnp.pad(weights, (0, len(self.corrections)))
 
     def uncorrected(self) -> "FlowFrame":
-        return replace(self, corrections=self.corrections[:0])
+        return replace(self, corrections=self.aligned[0, :0], carried=True)
 
     def velocity(self, q: Array, step: Step) -> Float[Array, "vertices d"]:
         """The field whose flow takes reference coordinates to a blend's own."""
@@ -106,7 +108,8 @@ class FlowFrame(AbstractDecodedBlend):
         state = self.tracker.read(combine(q, aligned[slot]), places).T
         state = self.mobility[slot][None] * state + combine(q, self.in_place[slot])
         if len(amounts):
-            state += self.tracker.linear(combine(amounts, corrections), places).T
+            change = combine(amounts, corrections)
+            state += (self.tracker.linear(change, places) if self.carried else change).T
         for wall in self.walls:
             state = wall(state, q, runs)
         low, high = self.bounds[..., None]

@@ -57,11 +57,12 @@ def rounded_frame(space: FlowFrame, weights: Weights) -> FlowFrame:
     steps, own = share * _misses(aligned, nodes), slice(space.first, space.first + space.shape[1])
     moving = steps[:, :, own].swapaxes(2, 3) * np.asarray(space.mobility)[:, None, None]
     staying = np.maximum(share * _misses(in_place, nodes), moving)
+    correcting = steps[-1] if space.carried else steps[-1, :, own]
     fastest = np.abs(modes).max(axis=(1, 3), keepdims=True)
     return replace(
         space,
         aligned=real(rounded(aligned, steps, 1)),
         in_place=real(rounded(in_place, staying, 1)),
         modes=real(rounded(modes, _VELOCITY_STEP * fastest, 1)),
-        corrections=real(rounded(np.asarray(space.corrections), steps[-1], 0)),
+        corrections=real(rounded(np.asarray(space.corrections), correcting, 0)),
     )

@@ -39,7 +39,8 @@ def corrected_states(
     fit, every = LawFit(balance, Candidate(rom, way)), np.ones(len(rom.members), bool)
     found, answers = [], fit.answers(mus, every, LAW_FIT.corrections[fit.iterated][-1:])
     for mu, (answer,) in zip(mus.astype(rom.dtype), answers, strict=True):
-        own = replace(rom, space=replace(space, corrections=real(answer.correction[None])))
+        change = real(answer.in_place[None])
+        own = replace(rom, space=replace(space, corrections=change, carried=False))
         q = np.r_[answer.q, 1].astype(rom.dtype)
         found.append(states_at(own, q[None], mu[None], np.zeros(1, np.int32))[0, 0])
     return np.array(found)

@@ -66,13 +66,15 @@ class Answer(NamedTuple):
     """Weights and a correction, with the state that they stand for.
 
     Attributes:
-        correction: of all fields, in reference coordinates.
+        in_place: the correction of all fields, on the mesh.
+        carried: the same in reference coordinates.
         sensed: the corrected pressure, or else the first field, on the mesh.
         left: the mean size of the error that the law still sees in that.
     """
 
     q: Float[np.ndarray, " runs"]
-    correction: Float[np.ndarray, "vertices fields"]
+    in_place: Float[np.ndarray, "n fields"]
+    carried: Float[np.ndarray, "vertices fields"]
     sensed: Float[np.ndarray, " n"]
     left: float
 
@@ -192,8 +194,9 @@ class Defect:
     def _answer(self, step: _Step, mu: np.ndarray) -> Answer:
         blend = step.blend
         state = np.asarray(self.variables.changed(blend.state, real(step.w), real(mu)), float)
-        change = np.nan_to_num(blend.reader @ (state - np.asarray(blend.state)).T)
-        return Answer(blend.q, change.astype("f4"), self.sensed(state, mu), step.left)
+        change = np.nan_to_num(state - np.asarray(blend.state)).T
+        in_place, carried = change.astype("f4"), (blend.reader @ change).astype("f4")
+        return Answer(blend.q, in_place, carried, self.sensed(state, mu), step.left)
 
     def _steps(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -65,6 +66,18 @@ def _answers(
     free = defect.free(unit_points(points, 0.0, way.logarithmic)[0], usable)
     found = defect.answers(mu, q, free, balance.poser(usable), corrections, width)
     return [np.array(column) for column in zip(*found, strict=True)]
+
+
+class _Encoding(NamedTuple):
+    """A ROM whose space holds the corrections' modes, and what gives the amounts of those."""
+
+    rom: Rom
+    projector: Float[np.ndarray, "values modes"]
+    carried: bool
+
+    def rows(self, answers: list[Answer]) -> Float[np.ndarray, "answers coefficients"]:
+        own = (x.carried if self.carried else x.in_place for x in answers)
+        return np.c_[[x.q for x in answers], [x.ravel() @ self.projector for x in own]]
 
 
 class LawFit:
@@ -133,17 +146,37 @@ class LawFit:
         best = int(np.argmin([self._score(validation, x) for x in rivals]))
         return (counts[best - 1], steps[best - 1]) if best else None
 
+    def _encoding(self, samples: list[Answer], carried: bool) -> _Encoding:
+        # A blend that is unphysical somewhere has no defect, and keeps its interpolated weights.
+        modes, projector = leading_modes(
+            np.array([x.carried if carried else x.in_place for x in samples]),
+            self.reference.aligned.std(axis=(0, 1), dtype=float),
+        )
+        space = replace(self.space, corrections=real(modes), carried=carried)
+        return _Encoding(replace(self.start.rom, space=space), projector, carried)
+
     def _tabulated(
-        self, rom: Rom, mus: np.ndarray, rows: np.ndarray, samples: list[Answer]
-    ) -> tuple[KrigingWeights, KrigedDefect]:
-        """Kriging of the samples' coefficients and the runs', and of the error that it leaves."""
-        weights, fields = rows[:, : (count := len(self.points))], len(self.balance.equation.fields)
+        self, mus: np.ndarray, samples: list[Answer]
+    ) -> tuple[_Encoding, KrigingWeights, KrigedDefect]:
+        """Kriging of the samples' coefficients and the runs', and of the error that it leaves.
+
+        Corrections that go with a shock are best carried, but resampling blurs what differs from
+        cell to cell. The way that predicts each sample better from the others is kept.
+        """
+        weights, fields = np.array([x.q for x in samples]), len(self.balance.equation.fields)
         way = self._kriging(mus, weights @ self.reference.products(fields) @ weights.T)
-        every, table = np.r_[mus, self.points], np.r_[rows, np.eye(count, rows.shape[1])]
-        by_the_others = (table - way.misses(every) @ table)[: len(mus)]
-        sizes = np.log(self._sizes(rom, by_the_others, mus, samples)[:, None] + TINY)
+        misses = way.misses(every := np.r_[mus, self.points])
+
+        def tried(carried: bool) -> tuple[np.ndarray, _Encoding, np.ndarray]:
+            rows = (encoding := self._encoding(samples, carried)).rows(samples)
+            table = np.r_[rows, np.eye(len(self.points), rows.shape[1])]
+            sizes = self._sizes(encoding.rom, (table - misses @ table)[: len(mus)], mus, samples)
+            return np.log(sizes[:, None] + TINY), encoding, table
+
+        ways = [True, False] if any(x.in_place.any() for x in samples) else [True]
+        sizes, encoding, table = min(map(tried, ways), key=lambda found: found[0].mean())
         left = self._kriging(mus, centred_products(sizes)).weights(mus, table=sizes)
-        return way.weights(every, table=table), KrigedDefect(left)
+        return encoding, way.weights(every, table=table), KrigedDefect(left)
 
     def regressed(
         self, validation: CrossValidation, interpolated: Measurement
@@ -152,23 +185,14 @@ class LawFit:
         density = LAW_FIT.samples_per_parameter[self.iterated]
         mus = box_samples(self.start.rom, density * self.points.shape[1])
         count, remedy = len(self.points), "Keep fewer fields, or no law"
-        require_memory(32.0 * len(mus) * self.reference.aligned[0].size, "The fit", remedy)
+        require_memory(48.0 * len(mus) * self.reference.aligned[0].size, "The fit", remedy)
         if (chosen := self._chosen(validation, interpolated)) is None:
             return None
         corrections, folds = chosen
         samples = [own[-1] for own in self.answers(mus, np.ones(count, bool), [corrections])]
-        # A blend that is unphysical somewhere has no defect, and keeps its interpolated weights.
-        modes, projector = leading_modes(
-            np.array([x.correction for x in samples]),
-            self.reference.aligned.std(axis=(0, 1), dtype=float),
-        )
-        rom = replace(self.start.rom, space=replace(self.space, corrections=real(modes)))
-        rows, fold_rows = (
-            np.array([np.r_[x.q, x.correction.ravel() @ projector] for x in own])
-            for own in (samples, folds)
-        )
-        (table, indicator), old = self._tabulated(rom, mus, rows, samples), rom.fit
-        misses = np.zeros((count, rows.shape[1]))
+        encoding, table, indicator = self._tabulated(mus, samples)
+        rom, fold_rows = encoding.rom, encoding.rows(folds)
+        old, misses = rom.fit, np.zeros((count, fold_rows.shape[1]))
         misses[validation.tested] = fold_rows - np.eye(*misses.shape)[validation.tested]
         shared = old.constraint, old.window, old.fitted, old.per_field
         fit = KrigedFit(*shared, table, real(misses), corrections)
