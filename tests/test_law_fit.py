@@ -121,6 +121,25 @@ def test_gradients_and_saving(rom, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("grid", [STRIP, jaxrom.Grid.uniform(25, (0, 1), (0, 1))])
+def test_corrections_in_place_keep_every_cell_also_at_probes_and_in_a_file(grid, tmp_path):
+    at = np.meshgrid(*grid.centres, indexing="ij") if len(grid.shape) > 1 else grid.centres
+    places, axes = [0, 0.3, 0.7, 1], "member field x y" if len(grid.shape) > 1 else "member field x"
+    given = jaxrom.Snapshots([wave(m, at) for m in places], {"m": places}, axes=axes, grid=grid)
+    plain = jaxrom.interpolate(given, aligned=True, scheme="cubic")
+    noise = np.random.default_rng(0).uniform(0, 1e-3, (2, 625, 1))
+    space = replace(plain.space, corrections=jnp.asarray(noise), carried=False)
+    if hasattr(space, "held"):
+        space = replace(space, held=~jnp.ones_like(space.held), bounds=jnp.array([[0.0], [9]]))
+    replace(plain, space=space).save(tmp_path / "rom")
+    blend = jax.jit(lambda own, q, cells: own.blend(q, 0, cells, True, q).ravel())
+    space, q = jaxrom.load(tmp_path / "rom").space, jnp.array([0, 0.5, 0.5, 0, 2, -1])
+    wanted = blend(space.uncorrected(), q[:4], None) + 2 * noise[0, :, 0] - noise[1, :, 0]
+    assert_near(blend(space, q, None), wanted, 1e-12)
+    assert_near(blend(space, q, cells := np.array([3, 400])), wanted[cells], 1e-12)
+
+
+@pytest.mark.slow
 def test_gmres_does_as_well_as_the_factors(rom, monkeypatch):
     monkeypatch.setattr(defect, "LAW_FIT", dataclasses.replace(LAW_FIT, factorised=(0, 0)))
     assert wave_error(jaxrom.train(waves(), law=BURGERS)) < 1.3 * wave_error(rom)
