@@ -127,10 +127,8 @@ class Tracker(eqx.Module):
     def _walk(self, points: Columns, start: Array) -> Places:
         """Find where the vertices have gone from simplices near there. Each keeps its `rank`."""
         frozen, goals = jax.lax.stop_gradient((self, points))
-        simplex, rank = (
-            checkpoint_name(frozen._walked(goals, start), _FOUND),
-            self.rank[: len(start)],
-        )
+        simplex = checkpoint_name(frozen._walked(goals, start), _FOUND)
+        rank = self.rank[: len(start)]
         shares = [jnp.maximum(share, 0) for share in self._shares(simplex, points)]
         pairs = zip(_row(self.corners, simplex), shares, strict=True)
         kept = [jnp.where(rows_at(self.rank, corner) >= rank, share, 0) for corner, share in pairs]

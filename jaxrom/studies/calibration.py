@@ -188,7 +188,5 @@ def calibrate(
     else:
         unit = jnp.clip(jnp.nan_to_num(parameters.unit(parameters.table(starts), box)), 0, 1)
     steps = require_count("steps", steps, 0)
-    unit = unit.astype(box.dtype)
-    return _search(
-        prepared.narrowed(solver), prepared, values, noise, box, unit, optimizer, steps, known
-    )
+    unit, solver = unit.astype(box.dtype), prepared.narrowed(solver)
+    return _search(solver, prepared, values, noise, box, unit, optimizer, steps, known)
