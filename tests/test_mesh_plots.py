@@ -56,7 +56,7 @@ def test_cp_is_one_curve_with_suction_upwards():
 
 @pytest.mark.slow
 def test_the_airfoil_demo_beats_pod(run, tmp_path):
-    found = run(f"demo airfoil --cells 40 -o {tmp_path / 'demo.png'}")["median / worst error"]
+    found = run(f"demo airfoil -o {tmp_path / 'demo.png'}")["median / worst error"]
     for measure in ("pressure, %", "lift, counts", "drag, counts"):
         own, pod = (float(found[name][measure].split()[0]) for name in ("jaxrom", "POD"))
         assert own < pod / 2, measure
